@@ -1,0 +1,1 @@
+"""What can be run, as data: stages, recipes and sweeps, and their validated loader."""

@@ -1,0 +1,34 @@
+"""Motion estimation and focused imaging from SAR and ISAR echoes.
+
+``run`` runs a recipe and returns a DataTree. ``stage`` and ``Parameters`` declare a stage of your own.
+``InputError`` is raised for anything that the caller can mend.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sarflow.pipeline.api import run
+    from sarflow.stages.contract import Parameters, stage
+    from sarflow.stages.errors import InputError
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Parameters", "run", "stage"]
+
+# Imported on first use, so that `sarflow --help` loads no numerical library.
+_HOMES = {
+    "InputError": "sarflow.stages.errors",
+    "Parameters": "sarflow.stages.contract",
+    "run": "sarflow.pipeline.api",
+    "stage": "sarflow.stages.contract",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sarflow' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,64 @@
+"""Units, long names and notes on the datasets that stages return."""
+
+from collections.abc import Mapping
+
+import xarray as xr
+
+Labels = Mapping[str, tuple[str, str]]
+
+COMMON: Labels = {
+    "echo": ("1", "complex echo"),
+    "pulse": ("1", "pulse number"),
+    "channel": ("1", "receive channel"),
+    "fast_time": ("s", "delay from the centre of the sent pulse"),
+    "frequency": ("Hz", "frequency"),
+    "range": ("m", "range"),
+    "slow_time": ("s", "slow time"),
+    "tx_position": ("m", "transmitter position"),
+    "rx_position": ("m", "receiver position"),
+    "reference_range": ("m", "reference range"),
+    "range_frequency": ("Hz", "frequency above the carrier"),
+    "response": ("1", "power spectrum of a point's response"),
+    "coverage": ("1", "share of the chirp inside the receive window"),
+    "image": ("1", "complex image"),
+    "x": ("m", "x, along track"),
+    "y": ("m", "y, across track"),
+    "cross_range": ("m", "cross-range"),
+    "target": ("1", "target, strongest first"),
+    "slant_range": ("m", "slant range"),
+    "radial_velocity": ("m/s", "radial velocity, toward the radar"),
+    "radial_acceleration": ("m/s^2", "radial acceleration, toward the radar"),
+    "along_track_velocity": ("m/s", "along-track velocity"),
+    "cross_track_velocity": ("m/s", "cross-track velocity, toward the receiver's track"),
+    "angular_velocity": ("rad/s", "angular velocity"),
+    "angular_acceleration": ("rad/s^2", "angular acceleration"),
+    "x_position": ("m", "x position"),
+    "y_position": ("m", "y position"),
+    "snr_db": ("dB", "signal-to-noise ratio"),
+    "still": ("1", "the target stands still"),
+    "flag": ("1", "why a value is missing or in doubt"),
+    "range_history": ("m", "range to the target on each pulse"),
+}
+_SUFFIXES = {"_std": "standard error of", "_error": "error in", "_bound": "root Cramer-Rao bound on"}
+
+
+def label(dataset: xr.Dataset, **own: tuple[str, str]) -> xr.Dataset:
+    """Set `units` and `long_name` in place, from `own` (name=(units, long name)) or the common names."""
+    known = {**COMMON, **own}
+    for key, variable in dataset.variables.items():
+        name = str(key)
+        stem, _, suffix = name.rpartition("_")
+        if name in known:
+            variable.attrs.update(units=known[name][0], long_name=known[name][1])
+        elif stem in known and f"_{suffix}" in _SUFFIXES:
+            variable.attrs.update(
+                units=known[stem][0], long_name=f"{_SUFFIXES['_' + suffix]} {known[stem][1]}"
+            )
+    return dataset
+
+
+def note(dataset: xr.Dataset, *sentences: str) -> xr.Dataset:
+    """Add sentences to the dataset's `notes`, which the terminal and the report show."""
+    if sentences:
+        dataset.attrs["notes"] = [*dataset.attrs.get("notes", []), *sentences]
+    return dataset

@@ -1,0 +1,1 @@
+"""Image quality, errors against the truth, and bounds."""

@@ -1,0 +1,1 @@
+"""Range cell migration correction."""

@@ -1,0 +1,71 @@
+"""Parameter types that take a plain SI number or a string with a unit, such as "9.6 GHz"."""
+
+import math
+import re
+import unicodedata
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+_PREFIXES = {"T": 1e12, "G": 1e9, "M": 1e6, "k": 1e3, "": 1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "n": 1e-9}
+_DEGREE = math.pi / 180
+
+
+def _prefixed(unit: str) -> dict[str, float]:
+    return {prefix + unit: scale for prefix, scale in _PREFIXES.items()}
+
+
+_HERTZ = _prefixed("Hz") | {"hz": 1, "khz": 1e3, "KHz": 1e3, "Mhz": 1e6, "ghz": 1e9, "Ghz": 1e9}
+_SCALES: dict[str, dict[str, float]] = {
+    "Hz": _HERTZ,
+    "Hz/s": {f"{hz}/{s}": top / under for hz, top in _HERTZ.items() for s, under in _prefixed("s").items()},
+    "s": _prefixed("s"),
+    "m": _prefixed("m"),
+    "m/s": _prefixed("m/s") | {"km/h": 1 / 3.6, "kn": 1852 / 3600, "knots": 1852 / 3600},
+    "m/s2": _prefixed("m/s2"),
+    "rad": {"rad": 1, "mrad": 1e-3, "deg": _DEGREE},
+    "rad/s": {"rad/s": 1, "mrad/s": 1e-3, "deg/s": _DEGREE, "rpm": math.pi / 30},
+    "rad/s2": {"rad/s2": 1, "mrad/s2": 1e-3, "deg/s2": _DEGREE},
+    "1/s": {"1/s": 1, "/s": 1},
+    "dB": {"dB": 1, "db": 1},
+}
+_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)")
+
+
+def to_si(value: Any, unit: str) -> Any:
+    """The number of `unit` in a string such as "3 deg/s". Anything but a string passes through."""
+    if isinstance(value, bool):
+        raise ValueError(f"it must be a number of {unit}")
+    if not isinstance(value, str):
+        return value
+    text = unicodedata.normalize("NFKC", value).strip().replace("\N{MINUS SIGN}", "-")
+    if text.lower() == "inf":
+        return math.inf
+    match = _QUANTITY.fullmatch(text)
+    if match:
+        written = re.sub(r"[\s^*]", "", match[2]).replace("\N{GREEK SMALL LETTER MU}", "u")
+        scale = _SCALES[unit].get(written.replace("\N{DEGREE SIGN}", "deg") or unit)
+        if scale is not None:
+            # Rounding makes "5 us" the very float that 5e-6 is, so that both share a cache key.
+            return float(match[1]) if scale == 1 else float(f"{float(match[1]) * scale:.15g}")
+    raise ValueError(
+        f'write a number of {unit}, or a number with a decimal point and a unit, as "1.5 {unit}"'
+    )
+
+
+def _unit(unit: str) -> BeforeValidator:
+    return BeforeValidator(partial(to_si, unit=unit))
+
+
+Hertz = Annotated[float, _unit("Hz")]
+HertzPerSecond = Annotated[float, _unit("Hz/s")]
+Seconds = Annotated[float, _unit("s")]
+Metres = Annotated[float, _unit("m")]
+Speed = Annotated[float, _unit("m/s")]
+Acceleration = Annotated[float, _unit("m/s2")]
+Angle = Annotated[float, _unit("rad")]
+AngularSpeed = Annotated[float, _unit("rad/s")]
+AngularAcceleration = Annotated[float, _unit("rad/s2")]
+PerSecond = Annotated[float, _unit("1/s")]
+Decibels = Annotated[float, _unit("dB")]

@@ -1,0 +1,1 @@
+"""Radars, scenes and their echoes, from exact geometry."""

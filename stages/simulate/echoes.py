@@ -1,0 +1,59 @@
+"""The one simulator: echoes of point scatterers for any transmitter and receiver tracks."""
+
+import numpy as np
+import xarray as xr
+
+from sarflow.stages.antenna import two_way_gain
+from sarflow.stages.contract import stage
+from sarflow.stages.echo import SAMPLE_DIMS, axis_step, sample_dim
+from sarflow.stages.geometry import antenna_positions, half_path
+from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
+from sarflow.stages.kernels.simulation import add_chirps, add_noise, add_tones
+from sarflow.stages.labels import label
+
+_PAIRS_AT_ONCE = 2**18  # of a scatterer and a pulse
+_SIMULATOR_ONLY = ("samples_per_point", "antenna_heading", "antenna_squint_sine")
+
+
+@stage(whole=(*SAMPLE_DIMS, "channel", "xyz"), reads_truth=True)
+def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
+    """Echoes from exact stop-and-go geometry, with the antenna's pattern and white noise.
+
+    R is half the path from transmitter to scatterer to receiver. A scatterer of amplitude A gives
+    A exp(j pi chirp_rate (fast_time - 2 R / c)^2) exp(-j 4 pi carrier_frequency R / c) while the chirp
+    lasts, or A exp(-j 4 pi frequency (R - reference_range) / c).
+
+    Returns the echo dataset on ((channel,) pulse, fast_time or frequency). It holds nothing of the truth.
+    """
+    dim = sample_dim(radar)
+    axis, time = radar[dim].values, radar["slow_time"].values[:, None]
+    transmitter, receivers = antenna_positions(radar)
+    attributes = radar.attrs
+    samples = np.zeros((len(receivers), len(time), len(axis)), np.complex64)
+    states = [scene[name].values[:, None] for name in ("position", "velocity", "acceleration", "amplitude")]
+    batch = max(1, _PAIRS_AT_ONCE // len(time))
+    for first in range(0, scene.sizes["scatterer"], batch):
+        position, velocity, acceleration, amplitude = (each[first : first + batch] for each in states)
+        track = position + velocity * time + acceleration * (time**2 / 2)
+        for channel, receiver in zip(samples, receivers, strict=True):
+            ranges = half_path(track, transmitter, receiver) - radar["reference_range"].values
+            gains = amplitude * np.ones(ranges.shape)
+            if "antenna_length" in attributes:
+                carrier = attributes.get("carrier_frequency", axis[len(axis) // 2])
+                size = attributes["antenna_length"] * carrier / SPEED_OF_LIGHT
+                heading = np.array(attributes["antenna_heading"])
+                gains *= two_way_gain(track, receiver, heading, attributes["antenna_squint_sine"], size)
+            if dim == "fast_time":
+                chirp = (attributes[name] for name in ("carrier_frequency", "chirp_rate", "pulse_duration"))
+                add_chirps(channel, ranges, gains, axis[0], axis_step(axis), *chirp)
+            else:
+                add_tones(channel, ranges, gains, axis[0], axis_step(axis))
+    if scene.attrs["noise_variance"] > 0:
+        add_noise(samples, radar["pulse_number"].values, scene.attrs["noise_variance"], scene.attrs["seed"])
+
+    echo = radar.drop_vars("pulse_number")
+    echo["echo"] = (
+        (("channel", "pulse", dim), samples) if "channel" in radar.dims else (("pulse", dim), samples[0])
+    )
+    echo.attrs = {name: value for name, value in attributes.items() if name not in _SIMULATOR_ONLY}
+    return label(echo)

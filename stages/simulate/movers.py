@@ -1,0 +1,98 @@
+"""Scenes of point targets that move on the ground, beside still points and clutter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from sarflow.stages.contract import Parameters
+from sarflow.stages.geometry import Geometry
+from sarflow.stages.limits import MAX_SCATTERERS
+from sarflow.stages.quantities import Acceleration, Decibels, Metres, Speed
+from sarflow.stages.simulate.scene import (
+    CLUTTER,
+    Scene,
+    ground_points,
+    ground_truth,
+    random_phases,
+    recorded_offsets,
+    scene_dataset,
+)
+
+
+class Point(Parameters):
+    """One point target at slow time 0."""
+
+    range_offset: Metres = 0.0
+    """Range beyond the scene centre's (m)."""
+    along_track_offset: Metres = 0.0
+    """Offset from the scene centre along track (m). Estimators take a mover's to be 0."""
+    radial_velocity: Speed = 0.0
+    """Positive toward the radar (m/s)."""
+    along_track_velocity: Speed = 0.0
+    """Positive in the platform's direction (m/s)."""
+    radial_acceleration: Acceleration = 0.0
+    """Positive toward the radar (m/s^2)."""
+    amplitude: float = Field(1.0, ge=0, le=1e12)
+    """Amplitude of its echo; 0 leaves it out."""
+
+
+class Background(Scene):
+    """Still points and clutter."""
+
+    still_points: tuple[Point, ...] = ()
+    """Further points, as tables with `range_offset`, `along_track_offset` and `amplitude`."""
+    clutter_points: int = Field(0, ge=0, le=MAX_SCATTERERS)
+    """Number of random still scatterers over the swath."""
+    clutter_db: Decibels = Field(0.0, le=200)
+    """Their total power, relative to a point of amplitude 1 (dB)."""
+    clutter_length: Metres = Field(150.0, gt=0)
+    """Their span along track (m)."""
+
+
+class MoverScene(Background, Point):
+    """One mover before a background."""
+
+
+def mover_scene(radar: xr.Dataset, parameters: MoverScene) -> xr.Dataset:
+    """One point that moves on the ground as p + v t + a t^2 / 2, with a across track, and a background.
+
+    Returns the scene: scatterers in m, m/s and m/s^2, and the true values of the estimates on `target`.
+    """
+    return points_scene(radar, parameters, [parameters], parameters.generator())
+
+
+def points_scene(
+    radar: xr.Dataset, background: Background, movers: Sequence[Point], generator: np.random.Generator
+) -> xr.Dataset:
+    """The scene in which each mover and each still point is a target of its own, with a random phase."""
+    geometry = Geometry.of(radar)
+    points = [point for point in (*movers, *background.still_points) if point.amplitude > 0]
+    given = {name: np.array([getattr(point, name) for point in points], float) for name in Point.model_fields}
+    position = ground_points(geometry, given["range_offset"], given["along_track_offset"])
+    sight = geometry.sight(position)
+    along, slope = given["along_track_velocity"], sight @ geometry.across
+    velocity = geometry.vector(along, (given["radial_velocity"] - along * (sight @ geometry.along)) / slope)
+    acceleration = geometry.vector(0 * along, given["radial_acceleration"] / slope)
+    amplitude = given["amplitude"] * random_phases(generator, len(points))
+
+    count = background.clutter_points
+    clutter, speckle = np.empty((0, 3)), np.empty(0)
+    if count:
+        offsets = generator.uniform(*recorded_offsets(radar, geometry), count)
+        clutter = ground_points(
+            geometry, offsets, background.clutter_length * generator.uniform(-0.5, 0.5, count)
+        )
+        scale = np.sqrt(10 ** (background.clutter_db / 10) / (2 * count))
+        speckle = scale * generator.standard_normal(2 * count).view(complex)
+    return scene_dataset(
+        background,
+        radar,
+        np.vstack([position, clutter]),
+        np.concatenate([amplitude, speckle]),
+        velocity=np.vstack([velocity, 0 * clutter]),
+        acceleration=np.vstack([acceleration, 0 * clutter]),
+        owner=np.concatenate([np.arange(len(points)), np.full(count, CLUTTER)]),
+        targets=ground_truth(geometry, position, velocity, acceleration),
+    )
