@@ -52,7 +52,7 @@ def stage(*, whole: Iterable[str] | None = None, reads_truth: bool = False) -> C
 class Tasks:
     """How a stage spreads and keeps its own work. A stage asks for it by an argument named `tasks`.
 
-    This base works in place and keeps nothing, as a trial does. A run passes one that uses Dask and the store.
+    This base works in place and keeps nothing, as a trial does. A run passes one backed by Dask.
     """
 
     def share(self, value: Result) -> Result:

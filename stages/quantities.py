@@ -6,7 +6,7 @@ import unicodedata
 from functools import partial
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator
+from pydantic import AllowInfNan, BeforeValidator
 
 _PREFIXES = {"T": 1e12, "G": 1e9, "M": 1e6, "k": 1e3, "": 1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "n": 1e-9}
 _DEGREE = math.pi / 180
@@ -69,3 +69,4 @@ AngularSpeed = Annotated[float, _unit("rad/s")]
 AngularAcceleration = Annotated[float, _unit("rad/s2")]
 PerSecond = Annotated[float, _unit("1/s")]
 Decibels = Annotated[float, _unit("dB")]
+DecibelsOrInfinite = Annotated[float, AllowInfNan(True), _unit("dB")]

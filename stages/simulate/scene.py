@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated
 
 import numpy as np
 import xarray as xr
@@ -15,7 +14,7 @@ from sarflow.stages.errors import InputError
 from sarflow.stages.geometry import Geometry
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.labels import label
-from sarflow.stages.quantities import Decibels
+from sarflow.stages.quantities import DecibelsOrInfinite
 
 CLUTTER = -1  # the `owner` of a scatterer that belongs to no target
 
@@ -23,7 +22,7 @@ CLUTTER = -1  # the `owner` of a scatterer that belongs to no target
 class Scene(Parameters):
     """What every simulated scene has."""
 
-    snr_db: Annotated[Decibels, Field(allow_inf_nan=True, ge=-200)] = math.inf
+    snr_db: DecibelsOrInfinite = Field(math.inf, ge=-200)
     """Integrated SNR of a point of amplitude 1 (dB); inf gives no noise."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Seeds the noise and all else that is random."""
