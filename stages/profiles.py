@@ -1,0 +1,129 @@
+"""Range profiles, made ready for reading and subtracting points along range histories."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft
+
+from sarflow.stages.echo import axis_step
+from sarflow.stages.errors import InputError
+from sarflow.stages.kernels import point_response
+from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
+from sarflow.stages.kernels.signal import power, upsample
+
+_NOISE_SAMPLES = 2**15  # enough to know the noise power to 1 %
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """The output of `compress` as plain arrays, with channels and pulses joined into rows.
+
+    A history is a point's absolute range (m) on each row; several are (point, row) or (point, (channel,) pulse).
+    """
+
+    samples: NDArray[np.complex64]  # (row, sample), oversampled enough to interpolate
+    origin: NDArray  # (row,): absolute range of sample 0
+    spacing: float  # m
+    resolution: float  # m, peak to first null
+    wavenumber: float  # 4 pi / wavelength
+    periodic: bool
+    spectrum: NDArray  # of a point's response, in FFT order
+    coverage: NDArray  # (sample,)
+    live: NDArray  # (row,): 0 where a pulse was dropped and filled with zeros, else 1
+    oversampling: int
+
+    @classmethod
+    def of(cls, profiles: xr.Dataset) -> "Profiles":
+        if "response" not in profiles.variables:
+            raise InputError("this stage takes range profiles. Give it the output of the stage 'compress'.")
+        variables = profiles.variables
+        ranges, coverage = variables["range"].values, variables["coverage"].values
+        samples = np.ascontiguousarray(variables["echo"].values).reshape(-1, len(ranges))
+        spectrum = fft.ifftshift(variables["response"].values)
+        live = samples[:, :: max(1, len(ranges) // 8)].any(axis=1)
+        live[~live] = samples[~live].any(axis=1)
+        factor = 1 if np.count_nonzero(spectrum) <= point_response.MAX_OCCUPANCY * len(spectrum) else 2
+        if factor > 1:
+            period, positive = len(spectrum), (len(spectrum) + 1) // 2
+            padded = np.pad(samples, ((0, 0), (0, period - len(ranges))))
+            samples = np.ascontiguousarray(upsample(padded, factor * period)[:, : factor * len(ranges)])
+            spectrum = np.concatenate([spectrum[:positive], np.zeros(period), spectrum[positive:]])
+        reference = np.tile(variables["reference_range"].values, len(samples) // profiles.sizes["pulse"])
+        return cls(
+            samples,
+            reference + ranges[0],
+            axis_step(ranges) / factor,
+            SPEED_OF_LIGHT / (2 * profiles.attrs["bandwidth"]),
+            4 * np.pi * profiles.attrs["carrier_frequency"] / SPEED_OF_LIGHT,
+            bool(profiles.attrs.get("periodic")),
+            spectrum.astype(np.float64),
+            np.repeat(coverage, factor),
+            live.astype(np.float64),
+            factor,
+        )
+
+    @cached_property
+    def table(self) -> NDArray:
+        return point_response.response_table(self.spectrum.tobytes())
+
+    def tracks(self, histories: ArrayLike) -> NDArray:
+        """Histories as positions (point, row) in samples."""
+        return (np.reshape(histories, (-1, len(self.origin))) - self.origin) / self.spacing
+
+    def read(self, histories: ArrayLike) -> tuple[NDArray, NDArray]:
+        """The profiles along histories with the carrier's phase undone, and their slope by the sample."""
+        turn, taps = self.wavenumber * self.spacing, point_response.interpolator()
+        return point_response.read_tracks(self.samples, self.tracks(histories), turn, self.periodic, taps)
+
+    def overlaps(self, histories: ArrayLike, gains: NDArray, jacobian: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """See `kernels.point_response.overlaps`; the Jacobian is that of the tracks."""
+        turn = self.wavenumber * self.spacing
+        return point_response.overlaps(self.tracks(histories), gains, jacobian, turn, self.table)
+
+    def gains(self, histories: ArrayLike, pattern: ArrayLike = 1.0) -> NDArray:
+        """The weight (point, row) of each point on each row: the antenna's pattern, on live rows."""
+        return np.ones(self.tracks(histories).shape) * self.live * pattern
+
+    def amplitudes(self, histories: ArrayLike, pattern: ArrayLike = 1.0) -> NDArray:
+        """The complex amplitudes of points on these histories that together fit the profiles best."""
+        gains = self.gains(histories, pattern)
+        gram = self.overlaps(histories, gains, np.empty((*gains.shape, 0)))[0]
+        return regular_inverse(gram) @ (gains * self.read(histories)[0]).sum(axis=1)
+
+    def without(self, histories: ArrayLike, amplitudes: NDArray, pattern: ArrayLike = 1.0) -> "Profiles":
+        """A copy from which these points are subtracted."""
+        samples = self.samples.copy()
+        weights = -amplitudes[:, None].astype(complex) * self.gains(histories, pattern)
+        response = self.table[0].astype(np.complex64)
+        point_response.add_points(samples, self.tracks(histories), weights, self.wavenumber * self.spacing, response)
+        return replace(self, samples=samples)
+
+    def noise_power(self) -> float:
+        """The variance of a fully covered sample, from the median, which a few targets do not move."""
+        rows = np.flatnonzero(self.live)
+        if not len(rows):
+            return 0.0
+        rows = rows[:: max(1, len(rows) * self.samples.shape[1] // _NOISE_SAMPLES)]
+        return float(np.median(power(self.samples[rows]) / self.coverage.astype(np.float32))) / np.log(2)
+
+    def sidelobe_level(self, distance: ArrayLike) -> NDArray:
+        """The highest power of a unit point's response at this distance (m) or beyond."""
+        levels = power(self.table[0, ::4]).max(axis=0)
+        half = len(levels) // 2
+        beyond = np.maximum.accumulate(levels[:half][::-1])[::-1]
+        lag = np.abs(distance) / self.spacing % len(levels)
+        return beyond[np.minimum(np.minimum(lag, len(levels) - lag).astype(int), half - 1)]
+
+    def to_dataset(self, like: xr.Dataset) -> xr.Dataset:
+        """These samples in the place of those of the dataset that they came from."""
+        samples = self.samples[:, :: self.oversampling].reshape(like["echo"].shape)
+        return like.assign(echo=like["echo"].copy(data=samples))
+
+
+def regular_inverse(gram: NDArray) -> NDArray:
+    """The inverse of a Gram matrix, kept finite where two points coincide or one is never lit."""
+    ridge = 1e-12 * gram.diagonal().real.max(initial=0) + 1e-100
+    return np.linalg.inv(gram + ridge * np.eye(len(gram)))
