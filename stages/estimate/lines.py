@@ -1,0 +1,240 @@
+"""What the methods that follow a line of range walk share, on plain arrays.
+
+`Profiles` yields `Line`s, a line yields a `Gate`, and a phase polynomial found in the gate yields a `Focus`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.polynomial import polynomial
+from numpy.typing import NDArray
+from scipy import fft
+
+from sarflow.stages.echo import axis_step, require_finite
+from sarflow.stages.errors import InputError
+from sarflow.stages.estimate.parameters import SearchLimits
+from sarflow.stages.estimates import estimates_dataset
+from sarflow.stages.geometry import Geometry
+from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
+from sarflow.stages.kernels.signal import phasor, power
+
+_NAMES = ("slant_range", "radial_velocity", "along_track_velocity", "radial_acceleration")
+_MAX_SEARCH = 2e10  # samples that one search may visit: some minutes
+_PEAKS_PER_CELL = 30  # a continuous search meets more noise peaks than it has resolution cells
+_STILL_LOSS = 0.01  # share of the peak power that a still point's history may miss without noise
+_STILL_NOISE = 8.0  # what fitting three coefficients gains from noise once in 1000, in noise powers
+_LEAST_NOISE = 1e-14  # of the signal's power: the rounding of single precision
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """The first channel of compressed profiles. `dataclasses.replace` swaps in other `samples`."""
+
+    samples: NDArray  # (pulse, range)
+    ranges: NDArray
+    reference_range: NDArray  # (pulse,)
+    coverage: NDArray  # (range,)
+    response: NDArray  # in FFT order
+    wavelength: float
+    resolution: float
+    periodic: bool
+    geometry: Geometry
+
+    @classmethod
+    def of(cls, profiles: xr.Dataset) -> "Profiles":
+        if "response" not in profiles.variables:
+            raise InputError("this stage needs range profiles. Put the stage 'compress' before it.")
+        geometry = Geometry.of(profiles)
+        echo = profiles["echo"].variable
+        samples = (echo[0] if echo.ndim == 3 else echo).values
+        require_finite(samples)
+        return cls(
+            samples,
+            profiles["range"].values,
+            profiles["reference_range"].values,
+            profiles["coverage"].values,
+            fft.ifftshift(profiles["response"].values),
+            SPEED_OF_LIGHT / profiles.attrs["carrier_frequency"],
+            SPEED_OF_LIGHT / (2 * profiles.attrs["bandwidth"]),
+            bool(profiles.attrs.get("periodic")),
+            geometry,
+        )
+
+    @property
+    def time(self) -> NDArray:
+        return self.geometry.time
+
+    def pulse_rate(self) -> float:
+        """The PRF (Hz), for a transform along slow time."""
+        step = axis_step(self.time)
+        if np.abs(self.time - self.time[0] - step * np.arange(len(self.time))).max() > 0.05 * step:
+            raise InputError(
+                "'slow_time' is not evenly spaced, and this method transforms along it. "
+                "Fill missing pulses with zeros, or resample the echo."
+            )
+        return 1 / step
+
+    def ground_point(self, slant_range: float) -> NDArray:
+        """The point beside the scene centre at this range; NaN if that is nearer than the ground."""
+        return self.geometry.point(0.0, self.geometry.across_offset(slant_range))
+
+    def still_migration(self, point: NDArray) -> NDArray:
+        """How far a still point's range has moved since slow time 0, on each pulse (m)."""
+        return self.geometry.history(point)[0] - self.geometry.slant_range(point)
+
+
+@dataclass(frozen=True)
+class Line:
+    """A target's range is about slant_range - radial_velocity t + the scene centre's own migration."""
+
+    slant_range: float
+    radial_velocity: float
+    noise_power: float  # of one sample on the line
+    sidelobe_power: float  # the most that stronger lines can put there
+
+
+@dataclass(frozen=True)
+class Gate:
+    """The samples along a line: a target at range R gives exp(-j 4 pi R / wavelength)."""
+
+    line: Line
+    track: NDArray  # (pulse,): the range that was followed
+    signal: NDArray  # (pulse,)
+
+
+@dataclass(frozen=True)
+class Focus:
+    """A target that a phase polynomial focuses. Values hold at slow time 0."""
+
+    slant_range: float
+    radial_velocity: float  # from the walk, not from the phase
+    history: NDArray  # (pulse,)
+    snr: float
+    still: bool
+    ground_share: float  # of a motion across track, the part that is radial
+    obstacle: str  # why the geometry allows no inversion, if so
+    still_offset: float | None = None  # where along track a still point would give the same echo
+
+
+def require_affordable(samples: float, remedy: str) -> None:
+    """Refuse a search that would visit too many samples."""
+    if samples > _MAX_SEARCH:
+        raise InputError(
+            f"the search would visit {samples:.1e} samples, past the limit of {_MAX_SEARCH:.0e}. "
+            f"Lower {remedy}, or use fewer pulses."
+        )
+
+
+def without_walk(profiles: Profiles, gate: Gate) -> tuple[NDArray, float]:
+    """The gate's signal less the Doppler shift of its walk, and that walk's range rate (m/s).
+
+    The walk is not ambiguous, so this picks the right multiple of the PRF.
+    """
+    range_rate = float(polynomial.polyfit(profiles.time, gate.track, 1)[1])
+    return gate.signal * phasor(4 * np.pi / profiles.wavelength * range_rate * profiles.time), range_rate
+
+
+def quadratic_span(profiles: Profiles, line: Line, limits: SearchLimits, acceleration: float) -> NDArray:
+    """The least and greatest coefficient of t^2 in the range (m/s^2) of a target on this line."""
+    geometry, point = profiles.geometry, profiles.ground_point(line.slant_range)
+    point = geometry.centre if np.isnan(point).any() else point
+    along = limits.max_along_track_velocity * np.linspace(-1, 1, 33)
+    across = line.radial_velocity / (geometry.sight(point) @ geometry.across)
+    curvatures = geometry.curvature(point, geometry.vector(along, np.full_like(along, across)))
+    return np.array([curvatures.min() - acceleration, curvatures.max() + acceleration]) / 2
+
+
+def focus(
+    profiles: Profiles, gate: Gate, terms: NDArray, shapes: float, limits: SearchLimits
+) -> Focus | None:
+    """The target whose range has these coefficients of t, t^2, ..., or None if noise can explain its peak.
+
+    `shapes` counts the distinct curves that were tried at each range and Doppler frequency.
+    """
+    time, line, count = profiles.time, gate.line, len(profiles.time)
+    wavenumber = 4 * np.pi / profiles.wavelength
+    migration = polynomial.polyval(time, [0, *terms])
+    deramped = gate.signal * np.exp(1j * wavenumber * migration)
+    peak = power(deramped.sum()) / count
+    if peak <= count * line.sidelobe_power:
+        return None
+    # Clutter can lift the floor in this gate above that of the whole swath.
+    window = np.hanning(count)
+    floor = np.median(power(fft.fft(deramped * window))) / (np.log(2) * (window @ window))
+    noise = max(line.noise_power, floor, _LEAST_NOISE * peak / count)
+    speeds = max(4 * limits.max_radial_velocity * np.ptp(time) / profiles.wavelength, count)
+    cells = np.ptp(profiles.ranges) / profiles.resolution * speeds * shapes
+    if peak < noise * np.log(_PEAKS_PER_CELL * cells / limits.false_alarm_rate):
+        return None
+
+    # The line is a chord of the curved history. The curvature carries it to slow time 0.
+    slant_range, range_rate = polynomial.polyfit(time, gate.track - terms[1] * time**2, 1)
+    history, snr = slant_range + migration, float(peak / noise)
+    geometry, point = profiles.geometry, profiles.ground_point(slant_range)
+    if np.isnan(point).any():
+        obstacle = "the target is nearer than the ground, so only its radial velocity is known"
+        return Focus(slant_range, line.radial_velocity, history, snr, False, np.nan, obstacle)
+    offsets = geometry.stations - point
+    closing = -((offsets * geometry.station_velocities).sum(axis=1) / np.linalg.norm(offsets, axis=1)).mean()
+    at_rest = profiles.still_migration(point)
+
+    def explains(other: NDArray) -> bool:
+        missed = peak - power(gate.signal @ np.exp(1j * wavenumber * other)) / count
+        return bool(missed < _STILL_LOSS * peak + _STILL_NOISE * noise)
+
+    unaliased = bool(abs(terms[0] + closing) < profiles.wavelength / (4 * axis_step(time)))
+    still = unaliased and explains(at_rest)
+    departure = at_rest + closing * time + slant_range - np.hypot(slant_range, geometry.speed * time)
+    broadside = abs(closing) < 1e-3 * geometry.speed and np.ptp(departure) < profiles.wavelength / 16
+    obstacle = "" if broadside else "the method needs a straight track and a broadside look; use 'refined'"
+    share = float(geometry.sight(point) @ geometry.across)
+    offset = None
+    if broadside and not still and abs(terms[0]) < geometry.speed:
+        ahead = -terms[0] * slant_range / geometry.speed
+        beside = np.sqrt(slant_range**2 - ahead**2 + (ahead - geometry.speed * time) ** 2)
+        beside -= polynomial.polyfit(time, beside - history, 1)[1] * time
+        offset = ahead if explains(beside) else None
+    return Focus(slant_range, -range_rate - closing, history, snr, still, share, obstacle, offset)
+
+
+def target_row(found: Focus, limits: SearchLimits, flags: list[str], **motion: float) -> dict[str, Any]:
+    """A row for `estimates_dataset`, flagged where a value lies past its limit."""
+    motion["radial_velocity"] = found.radial_velocity
+    beyond = [
+        f"{name} is past max_{name}, so the search may have missed the peak"
+        for name, value in motion.items()
+        if abs(value) > getattr(limits, f"max_{name}")
+    ]
+    if found.still_offset is not None:
+        flags = [*flags, f"a still point {found.still_offset:.0f} m along track would give the same echo"]
+    return motion | {
+        "slant_range": found.slant_range,
+        "snr_db": 10 * np.log10(found.snr),
+        "still": found.still,
+        "flag": "; ".join(flags + beyond),
+        "range_history": found.history,
+    }
+
+
+def gates_of(migrated: xr.Dataset) -> list[Gate]:
+    """The middle gate of each line that `correct_walk` returned."""
+    columns = [migrated[name].values for name in Line.__dataclass_fields__]
+    signals = migrated["echo"].values[..., migrated.sizes["range"] // 2]
+    return [
+        Gate(Line(*values), track, signal)
+        for track, signal, *values in zip(migrated["track"].values, signals, *columns, strict=True)
+    ]
+
+
+def line_estimates(profiles: xr.Dataset, rows: list[dict[str, Any] | None]) -> xr.Dataset:
+    """The estimates of the lines that held a target. Further channels get the first's range history."""
+    targets = [row for row in rows if row is not None]
+    if "channel" in profiles["echo"].dims:
+        first = Profiles.of(profiles)
+        for row in targets:
+            point = first.ground_point(row["slant_range"])
+            still = first.geometry.history(first.geometry.centre if np.isnan(point).any() else point)
+            row["range_history"] = row["range_history"] + still - still[0]
+    return estimates_dataset(profiles, targets, _NAMES)
