@@ -1,0 +1,165 @@
+"""The ground grid of an image: as the user gives it, or as the data call for."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import BeforeValidator, Field
+
+from sarflow.stages.echo import axis_step
+from sarflow.stages.errors import InputError
+from sarflow.stages.geometry import antenna_positions, half_path
+from sarflow.stages.image.windows import Window, WindowName
+from sarflow.stages.kernels.backprojection import Plane
+from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
+from sarflow.stages.labels import label, note
+from sarflow.stages.limits import MAX_PIXELS
+from sarflow.stages.quantities import Metres
+
+_PIXELS_PER_CELL = 1.5
+_DEFAULT_SIDE = 2048  # a grid that the data choose has at most the square of this many pixels
+_DOPPLER_MARGIN = 4 / 3  # so that a mover's smear that straddles the edge of the Doppler band is seen whole
+
+
+def _both_axes(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+Count = Annotated[int, Field(ge=1, le=MAX_PIXELS)]
+Step = Annotated[Metres, Field(ge=1e-9, le=1e5)]
+Place = Annotated[Metres, Field(ge=-1e9, le=1e9)]
+
+
+class ImageParameters(Window):
+    """A grid on the ground, with pixel i of an axis at centre + (i - size // 2) * spacing."""
+
+    size: Annotated[tuple[Count, Count], BeforeValidator(_both_axes)] | None = None
+    """Pixels a side, or [in y, in x]; by default enough for the recorded, unambiguous scene."""
+    spacing: Annotated[tuple[Step, Step], BeforeValidator(_both_axes)] | None = None
+    """Distance between pixels (m), or [in y, in x]; by default finer than the resolution."""
+    centre: Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)] | None = None
+    """[x, y] or [x, y, z] of the middle pixel (m); by default that of the scene."""
+    window: WindowName = "taylor"
+    """Weighting over the band and over the pulses; "taylor" has four sidelobes at -35 dB."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A level grid, and what the user should know of how it was chosen."""
+
+    y: NDArray
+    x: NDArray
+    plane: Plane
+    notes: tuple[str, ...]
+
+    def dataset(self, pixels: NDArray) -> xr.Dataset:
+        """The image on this grid."""
+        image = label(xr.Dataset({"image": (("y", "x"), pixels)}, {"y": self.y, "x": self.x}))
+        if not pixels.any():
+            note(image, "The image is empty: no echo was recorded from this grid. Check 'centre'.")
+        return note(image, *self.notes)
+
+
+def sight_lines(point: NDArray, transmitter: NDArray, receiver: NDArray) -> NDArray:
+    """The mean of the unit vectors from a point to both antennas: minus the gradient of the half path."""
+    offsets = np.array(np.broadcast_arrays(transmitter - point, receiver - point))
+    return (offsets / np.maximum(np.linalg.norm(offsets, axis=-1, keepdims=True), 1e-9)).mean(axis=0)
+
+
+def spatial_bandwidth(profiles: xr.Dataset, sight: NDArray) -> NDArray:
+    """The span of spatial frequency (cycles/m) along each component of the lines of sight (..., component)."""
+    edges = profiles.attrs["carrier_frequency"] + np.array([-0.5, 0.5]) * profiles.attrs["bandwidth"]
+    frequencies = np.multiply.outer(2 * edges / SPEED_OF_LIGHT, sight)
+    return np.ptp(frequencies.reshape(-1, sight.shape[-1]), axis=0)
+
+
+def ground_grid(profiles: xr.Dataset, parameters: ImageParameters) -> Grid:
+    """The grid of these parameters, with what they leave open taken from the data."""
+    require_profiles(profiles)
+    given = parameters.centre or ()
+    centre = np.array([*given, *profiles.attrs["scene_centre"][len(given) :]], float)
+    spacing = np.array(parameters.spacing or _natural_spacing(profiles, centre))
+    notes: tuple[str, ...] = ()
+    if parameters.size:
+        size = np.array(parameters.size)
+    else:
+        middle, extent = _recorded_scene(profiles, centre)
+        wanted = np.maximum(np.ceil(extent / spacing), 1)
+        size = np.minimum(wanted, np.maximum(_DEFAULT_SIDE, _DEFAULT_SIDE**2 // wanted[::-1])).astype(int)
+        if not given:
+            # As near to the scene centre as the recorded scene allows, and by whole pixels.
+            slack = (wanted - size) / 2
+            centre[1::-1] += np.rint(np.clip(0, middle / spacing - slack, middle / spacing + slack)) * spacing
+        if (size < wanted).any():
+            (height, width), (shown_height, shown_width) = extent, size * spacing
+            notes = (
+                f"The image shows {shown_width:.0f} by {shown_height:.0f} m of a scene of {width:.0f} by "
+                f"{height:.0f} m. Set 'size', 'spacing' or 'centre' to see the rest.",
+            )
+    rows, columns = map(int, size)
+    if rows * columns > MAX_PIXELS:
+        raise InputError(
+            f"an image of {rows:,} by {columns:,} pixels is past the limit of {MAX_PIXELS:,}. Lower 'size'."
+        )
+    y = centre[1] + (np.arange(rows) - rows // 2) * spacing[0]
+    x = centre[0] + (np.arange(columns) - columns // 2) * spacing[1]
+    steps = np.array([[0, spacing[0], 0], [spacing[1], 0, 0]])
+    return Grid(y, x, Plane(np.array([x[0], y[0], centre[2]]), steps[0], steps[1], (rows, columns)), notes)
+
+
+def require_profiles(profiles: xr.Dataset) -> None:
+    """Refuse an input that is not range profiles with antenna positions."""
+    if "response" not in profiles.variables:
+        raise InputError("this stage takes range profiles. Give it the output of the stage 'compress'.")
+    antenna_positions(profiles)
+
+
+def _ground_sight(profiles: xr.Dataset, centre: NDArray) -> NDArray:
+    """Lines of sight (channel, pulse, 2), in y and x."""
+    sight = sight_lines(centre, *antenna_positions(profiles))[..., 1::-1]
+    near_middle = sight[0, (sight.shape[1] - 1) // 2 : sight.shape[1] // 2 + 1]
+    if np.linalg.norm(near_middle.mean(axis=0)) < 1e-3:
+        raise InputError(
+            f"range does not change over the ground at {centre.tolist()}, as under the antenna, so no grid "
+            "follows from the data. Set 'centre' to a point in the scene, or give 'size' and 'spacing'."
+        )
+    return sight
+
+
+def _natural_spacing(profiles: xr.Dataset, centre: NDArray) -> list[float]:
+    """Steps in y and x that sample the image's spectrum."""
+    bandwidth = spatial_bandwidth(profiles, _ground_sight(profiles, centre))
+    # Pixels are square where that costs at most twice as many, and never longer than 16 to 1.
+    density = _PIXELS_PER_CELL * np.clip(2 * bandwidth, bandwidth.max() / 16, bandwidth.max())
+    return [float(f"{1 / each:.2g}") for each in density]
+
+
+def _recorded_scene(profiles: xr.Dataset, centre: NDArray) -> tuple[NDArray, NDArray]:
+    """The middle, from `centre`, and the extent (m, in y and x) of the ground that is seen without aliasing."""
+    sight = _ground_sight(profiles, centre)[0]
+    pulse = len(sight) // 2
+    transmitter, receiver = (each.reshape(-1, 3)[pulse] for each in antenna_positions(profiles))
+    away = -sight[pulse] / np.linalg.norm(sight[pulse])
+    distance = half_path(centre, transmitter, receiver)
+    ranges, coverage = profiles["range"].values, profiles["coverage"].values
+    periodic = profiles.attrs.get("periodic")
+    if periodic:
+        ends = distance + np.array([-0.5, 0.5]) * len(ranges) * axis_step(ranges)
+    else:
+        ends = ranges[coverage >= 0.99 * coverage.max()][[0, -1]] + profiles["reference_range"].values[pulse]
+
+    # Walk the ground away from the radar, from the point that is nearest to it.
+    walk = np.linspace(-1, 1, 4097) * 2 * (distance + abs(ends[1]))
+    path = half_path(centre + np.outer(walk, [away[1], away[0], 0]), transmitter, receiver)
+    near, far = np.interp(ends, path[path.argmin() :], walk[path.argmin() :])
+    middle, depth = ((near + far) / 2, far - near)
+    if periodic:
+        middle, depth = 0.0, 2 * min(-near, far)
+
+    turn = np.median(np.linalg.norm(np.diff(sight, axis=0), axis=1))
+    wavelength = SPEED_OF_LIGHT / profiles.attrs["carrier_frequency"]
+    unambiguous = wavelength / max(2 * turn, 1e-30) * (1 if periodic else _DOPPLER_MARGIN)
+    breadth = min(unambiguous, max(distance, depth))
+    return middle * away, np.hypot(depth * away, breadth * away[::-1])
