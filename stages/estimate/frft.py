@@ -36,7 +36,9 @@ def frft(profiles: xr.Dataset, migrated: xr.Dataset, parameters: SearchLimits) -
     `range_history`.
     """
     source = Profiles.of(profiles)
-    return line_estimates(profiles, [frft_target(source, gate, parameters) for gate in gates_of(migrated)])
+    return line_estimates(
+        profiles, source, [frft_target(source, gate, parameters) for gate in gates_of(migrated)]
+    )
 
 
 def frft_target(profiles: Profiles, gate: Gate, limits: SearchLimits) -> dict[str, Any] | None:

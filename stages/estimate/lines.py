@@ -25,6 +25,7 @@ _MAX_SEARCH = 2e10  # samples that one search may visit: some minutes
 _PEAKS_PER_CELL = 30  # a continuous search meets more noise peaks than it has resolution cells
 _STILL_LOSS = 0.01  # share of the peak power that a still point's history may miss without noise
 _STILL_NOISE = 8.0  # what fitting three coefficients gains from noise once in 1000, in noise powers
+_MOST_STRAY = 0.75  # resolution cells; beyond it the walk no longer fits one straight line
 _LEAST_NOISE = 1e-14  # of the signal's power: the rounding of single precision
 
 
@@ -111,6 +112,7 @@ class Focus:
     slant_range: float
     radial_velocity: float  # from the walk, not from the phase
     history: NDArray  # (pulse,)
+    stray: float  # how far the history wanders from the gate, in resolution cells
     snr: float
     still: bool
     ground_share: float  # of a motion across track, the part that is radial
@@ -172,10 +174,11 @@ def focus(
     # The line is a chord of the curved history. The curvature carries it to slow time 0.
     slant_range, range_rate = polynomial.polyfit(time, gate.track - terms[1] * time**2, 1)
     history, snr = slant_range + migration, float(peak / noise)
+    stray = float(np.ptp(history - gate.track)) / profiles.resolution
     geometry, point = profiles.geometry, profiles.ground_point(slant_range)
     if np.isnan(point).any():
         obstacle = "the target is nearer than the ground, so only its radial velocity is known"
-        return Focus(slant_range, line.radial_velocity, history, snr, False, np.nan, obstacle)
+        return Focus(slant_range, line.radial_velocity, history, stray, snr, False, np.nan, obstacle)
     offsets = geometry.stations - point
     closing = -((offsets * geometry.station_velocities).sum(axis=1) / np.linalg.norm(offsets, axis=1)).mean()
     at_rest = profiles.still_migration(point)
@@ -196,7 +199,7 @@ def focus(
         beside = np.sqrt(slant_range**2 - ahead**2 + (ahead - geometry.speed * time) ** 2)
         beside -= polynomial.polyfit(time, beside - history, 1)[1] * time
         offset = ahead if explains(beside) else None
-    return Focus(slant_range, -range_rate - closing, history, snr, still, share, obstacle, offset)
+    return Focus(slant_range, -range_rate - closing, history, stray, snr, still, share, obstacle, offset)
 
 
 def target_row(found: Focus, limits: SearchLimits, flags: list[str], **motion: float) -> dict[str, Any]:
@@ -207,6 +210,8 @@ def target_row(found: Focus, limits: SearchLimits, flags: list[str], **motion: f
         for name, value in motion.items()
         if abs(value) > getattr(limits, f"max_{name}")
     ]
+    if found.stray > _MOST_STRAY:
+        flags = [*flags, "its range curves out of the gate, which spoils the estimates; use 'refined'"]
     if found.still_offset is not None:
         flags = [*flags, f"a still point {found.still_offset:.0f} m along track would give the same echo"]
     return motion | {
@@ -228,13 +233,21 @@ def gates_of(migrated: xr.Dataset) -> list[Gate]:
     ]
 
 
-def line_estimates(profiles: xr.Dataset, rows: list[dict[str, Any] | None]) -> xr.Dataset:
+def line_estimates(profiles: xr.Dataset, source: Profiles, rows: list[dict[str, Any] | None]) -> xr.Dataset:
     """The estimates of the lines that held a target. Further channels get the first's range history."""
-    targets = [row for row in rows if row is not None]
+    targets: list[dict[str, Any]] = []
+    for row in sorted(filter(None, rows), key=lambda each: -each["snr_db"]):
+        if not any(_coincide(source, row["range_history"] - each["range_history"]) for each in targets):
+            targets.append(row)
     if "channel" in profiles["echo"].dims:
-        first = Profiles.of(profiles)
         for row in targets:
-            point = first.ground_point(row["slant_range"])
-            still = first.geometry.history(first.geometry.centre if np.isnan(point).any() else point)
+            point = source.ground_point(row["slant_range"])
+            still = source.geometry.history(source.geometry.centre if np.isnan(point).any() else point)
             row["range_history"] = row["range_history"] + still - still[0]
     return estimates_dataset(profiles, targets, _NAMES)
+
+
+def _coincide(profiles: Profiles, apart: NDArray) -> bool:
+    """Whether two histories this far apart share range and walk for long, as chords of one curve do."""
+    drift = np.gradient(apart, profiles.time) * np.ptp(profiles.time)
+    return bool(np.mean(np.maximum(np.abs(apart), np.abs(drift)) < 2 * profiles.resolution) > 0.25)

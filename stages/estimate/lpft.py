@@ -55,7 +55,9 @@ def lpft(profiles: xr.Dataset, migrated: xr.Dataset, parameters: Lpft) -> xr.Dat
     Returns the estimates on `target`, in m, m/s and m/s^2, with the cubic as `range_history`.
     """
     source = Profiles.of(profiles)
-    return line_estimates(profiles, [lpft_target(source, gate, parameters) for gate in gates_of(migrated)])
+    return line_estimates(
+        profiles, source, [lpft_target(source, gate, parameters) for gate in gates_of(migrated)]
+    )
 
 
 def strongest_target(profiles: Profiles, parameters: Lpft) -> dict[str, Any] | None:
@@ -67,7 +69,7 @@ def strongest_target(profiles: Profiles, parameters: Lpft) -> dict[str, Any] | N
 def lpft_target(profiles: Profiles, gate: Gate, parameters: Lpft) -> dict[str, Any] | None:
     """The estimates of `lpft` for one gate, or None if it holds no target."""
     time, to_range = profiles.time, -profiles.wavelength / 4
-    profiles.pulse_rate()
+    profiles.pulse_rate()  # refuses uneven pulses
     grids = _grids(profiles, gate.line, parameters)
     quadratics, cubics = coarse_axes(time, *grids)
     shapes = len(quadratics) * len(cubics)

@@ -120,7 +120,7 @@ def _search(profiles: Profiles, parameters: HoughWalk) -> tuple[list[Line], NDAr
             Line(
                 image.ranges[0] + offset * spacing,
                 -slope * spacing,
-                float(image.noise[on_line].mean()),
+                float(image.noise[on_line].max()),
                 float(_SIDELOBE_MARGIN * np.median(sidelobes[on_line]) ** 2),
             )
         )
@@ -161,7 +161,9 @@ def _power_image(profiles: Profiles, rows: int, longest_walk: float) -> _PowerIm
     # Noise power summed over a block has a gamma distribution, whose median lies below its mean.
     covered, looks = coverage > coverage.max() / 2, len(starts) / rows
     floor = np.median(powers[covered] / coverage[covered]) * looks / special.gammaincinv(looks, 0.5)
-    return _PowerImage(powers - floor * coverage, floor * coverage, times, origin + offsets)
+    # Interpolation rings past the ends of the record, where no noise is expected.
+    excess = np.where(coverage > 0, powers - floor * coverage, 0)
+    return _PowerImage(excess, floor * coverage, times, origin + offsets)
 
 
 def _sidelobe_envelope(profiles: Profiles) -> tuple[NDArray, NDArray]:

@@ -26,13 +26,14 @@ def refine_line(
     """The peak near a cell of `hough_plane`, between its cells: offset, slope, and the image along it."""
     spline = ndimage.spline_filter(image, mode="grid-wrap")
     # About the middle row, an error in the slope does not pull the offset with it.
-    middle = times.mean()
+    middle = float(times.mean())
     centre, reach = offset + slope * middle, 2.0
     for _ in range(_ZOOM_LEVELS):
-        centres, slopes = centre + reach * _ZOOM_STEPS, slope + reach * slope_step * _ZOOM_STEPS
+        steps = reach * _ZOOM_STEPS
+        centres, slopes = steps + centre, steps * slope_step + slope
         columns = centres[:, None, None] + slopes[:, None] * (times - middle)
         rows = np.broadcast_to(np.arange(len(times)), columns.shape)
         values = ndimage.map_coordinates(spline, [rows, columns], mode="grid-wrap", prefilter=False)
         best = np.unravel_index(values.sum(axis=-1).argmax(), columns.shape[:2])
-        centre, slope, reach = centres[best[0]], slopes[best[1]], reach / 3
+        centre, slope, reach = centres.item(best[0]), slopes.item(best[1]), reach / 3
     return float(centre - slope * middle), float(slope), values[best]
