@@ -69,7 +69,7 @@ def sight_lines(point: NDArray, transmitter: NDArray, receiver: NDArray) -> NDAr
 
 
 def spatial_bandwidth(profiles: xr.Dataset, sight: NDArray) -> NDArray:
-    """The span of spatial frequency (cycles/m) along each component of the lines of sight (..., component)."""
+    """The span of spatial frequency (cycles/m) along each axis of the lines of sight (..., axis)."""
     edges = profiles.attrs["carrier_frequency"] + np.array([-0.5, 0.5]) * profiles.attrs["bandwidth"]
     frequencies = np.multiply.outer(2 * edges / SPEED_OF_LIGHT, sight)
     return np.ptp(frequencies.reshape(-1, sight.shape[-1]), axis=0)
@@ -137,7 +137,7 @@ def _natural_spacing(profiles: xr.Dataset, centre: NDArray) -> list[float]:
 
 
 def _recorded_scene(profiles: xr.Dataset, centre: NDArray) -> tuple[NDArray, NDArray]:
-    """The middle, from `centre`, and the extent (m, in y and x) of the ground that is seen without aliasing."""
+    """The middle, from `centre`, and the extent (m, in y and x) of the ground seen without aliasing."""
     sight = _ground_sight(profiles, centre)[0]
     pulse = len(sight) // 2
     transmitter, receiver = (each.reshape(-1, 3)[pulse] for each in antenna_positions(profiles))

@@ -30,7 +30,7 @@ class SceneParameters(ImageParameters):
     """The grid and weighting of the image, and the patch that moves with each mover."""
 
     target_size: Metres | None = Field(None, gt=0, le=1e9)
-    """Side of the square that is imaged in each mover's frame (m); by default its points and their sidelobes."""
+    """Side of the square imaged in each mover's frame (m); by default it holds the mover's points."""
 
 
 def refocus(
@@ -124,7 +124,7 @@ def _view(profiles: xr.Dataset, target: Target, window: Window) -> tuple[NDArray
     away = -middle / np.linalg.norm(middle)
     turn = sight[-1] - sight[0]
     turn -= (turn @ away) * away
-    if np.linalg.norm(turn) < 1e-12:  # it keeps pace with the radar, and has no cross-range resolution
+    if np.linalg.norm(turn) < 1e-12:  # it keeps pace with the radar
         turn = np.cross(away, [0, 0, 1])
     aside = turn / np.linalg.norm(turn)
     range_null = SPEED_OF_LIGHT / (2 * profiles.attrs["bandwidth"] * np.linalg.norm(middle))
@@ -143,7 +143,7 @@ def _first_null(weights: NDArray) -> float:
 
 
 def _chip_axis(nulls: NDArray) -> NDArray:
-    """One axis for all chips: as fine as the sharpest target needs and, within a cap, as long as the broadest."""
+    """One axis for all chips: fine enough for the sharpest and, up to a cap, long enough for all."""
     finest, broadest = (nulls.min(), nulls.max()) if len(nulls) else (1.0, 1.0)
     half = min(int(np.ceil(_CHIP_NULLS * _PIXELS_PER_NULL * broadest / finest)), _MAX_CHIP_HALF)
     return np.arange(-half, half + 1) * finest / _PIXELS_PER_NULL
@@ -153,7 +153,7 @@ def _patch(profiles: xr.Dataset, mover: Target, grid: Grid, size: float | None) 
     """The rows and columns that are imaged in a mover's frame."""
     if size is None:
         sight = mover.sight[..., 1::-1].reshape(-1, 2)
-        # To first order, a scatterer's history differs from the mover's by its offset along the line of sight.
+        # To first order, a scatterer's range exceeds the mover's by its offset along the line of sight.
         excess = (mover.scatterers - mover.history).reshape(len(mover.scatterers), -1)
         offsets = np.linalg.lstsq(-sight, excess.T)[0]
         cells = 1 / np.maximum(spatial_bandwidth(profiles, sight), 1e-30)

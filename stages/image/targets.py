@@ -80,7 +80,7 @@ def _histories(estimates: xr.Dataset, name: str, dim: str, geometry: Geometry) -
     if name not in estimates.variables:
         return None
     variable, shape = estimates[name], geometry.receiver.shape[:2]
-    found = variable.sizes.get("channel", 1), variable.sizes.get("pulse")
+    found = variable.sizes.get("channel", 1), variable.sizes.get("pulse", 0)
     if set(variable.dims) - {"channel"} != {dim, "pulse"} or found != shape:
         raise InputError(
             f"'{name}' has the shape {dict(variable.sizes)}, and the echo has {shape[0]} channel(s) of "

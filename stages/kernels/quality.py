@@ -70,11 +70,22 @@ def _interpolated_power(cut: NDArray) -> tuple[NDArray, int]:
     largest = int(np.abs(cut).argmax())
     first = max(0, largest - _LONGEST_CUT)
     cut, largest = cut[first : largest + _LONGEST_CUT].astype(complex), largest - first
-    # The carrier is read at the peak: other points of a backprojected image have other carriers.
-    near = cut[max(0, largest - 1) : largest + 2]
-    baseband = cut * np.exp(-1j * np.angle(np.vdot(near[:-1], near[1:])) * np.arange(len(cut)))
+    baseband = _without_carrier(cut, largest)
     # Joined to its mirror image, the cut has no step at its ends to ring from.
     mirrored = np.concatenate([baseband, baseband[-2:0:-1]])
     level = power(upsample(mirrored, _UPSAMPLING * len(mirrored))[: _UPSAMPLING * (len(cut) - 1) + 1])
     start = max(0, (largest - 1) * _UPSAMPLING)
     return level, start + int(level[start : (largest + 1) * _UPSAMPLING + 1].argmax())
+
+
+def _without_carrier(cut: NDArray, peak: int) -> NDArray:
+    """The cut at baseband. The carrier is read at the peak: other points of an image have other carriers."""
+    near, lag = cut[max(0, peak - 1) : peak + 2], np.arange(len(cut)) - peak
+    plain = cut * np.exp(-1j * np.angle(np.vdot(near[:-1], near[1:])) * lag)
+    if len(near) < 3:
+        return plain
+    # Curved wavefronts make the carrier sweep across range, until the sidelobes alias. Defocus bends the
+    # peak's phase too, so the sweep is taken out only if that leaves the cut smoother.
+    bend = np.angle((near[0] * near[2] / near[1] ** 2) ** 2) / 2
+    swept = plain * np.exp(-0.5j * bend * lag**2)
+    return min(plain, swept, key=lambda each: power(np.diff(each, 8)).sum())

@@ -61,7 +61,7 @@ def _brightest(pixels: NDArray) -> tuple[int, int]:
 
 def _responses(pixels: NDArray, axes: xr.Dataset, dims: tuple[str, ...]) -> dict[str, float]:
     row, column = _brightest(pixels)
-    values = {}
+    values: dict[str, float] = {}
     for dim, cut in zip(dims, (pixels[:, column], pixels[row]), strict=True):
         response = point_response(cut, axis_step(axes[dim].values)) if len(cut) > 1 else PointResponse()
         values |= {f"{dim}_{name}": value for name, value in response._asdict().items()}

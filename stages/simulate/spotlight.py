@@ -1,5 +1,7 @@
 """A still scene of points for a spotlight radar."""
 
+from itertools import pairwise
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -39,29 +41,28 @@ class SpotlightScene(Scene):
 
 
 def spotlight_scene(radar: xr.Dataset, parameters: SpotlightScene) -> xr.Dataset:
-    """Still points with random phases: an aircraft's outline, and five reflectors.
+    """Still points with random phases: an aircraft's outline, and a reflector at each corner.
 
-    The brightest reflector, of amplitude 1, is at the scene centre. The others mark the scene's corners.
+    The reflector ahead of the radar on the far side is the brightest point, with amplitude 1.
     Returns the scene: scatterers in m, and no targets.
     """
     geometry = Geometry.of(radar)
     cosine, sine = np.cos(_HEADING), np.sin(_HEADING)
     aircraft = _outline() @ np.array([[cosine, -sine], [sine, cosine]])
-    reflectors = np.array([(0, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]) / 2
+    reflectors = np.array([(1, 1), (-1, -1), (-1, 1), (1, -1)]) / 2
     along, away = np.vstack([reflectors, aircraft]).T * (
         parameters.extent or _FILL * _clear_side(radar, geometry)
     )
-    amplitude = np.concatenate([[1.0], np.full(4, 0.7), np.full(len(aircraft), _OUTLINE_AMPLITUDE)])
+    amplitude = np.concatenate([[1.0], np.full(3, 0.6), np.full(len(aircraft), _OUTLINE_AMPLITUDE)])
     phases = random_phases(parameters.generator(), len(amplitude))
     return scene_dataset(parameters, radar, geometry.point(along, -away), amplitude * phases)
 
 
 def _outline() -> NDArray:
-    edges = zip(_OUTLINE[:-1], _OUTLINE[1:], strict=True)
     half = np.vstack(
         [
             np.linspace(start, end, round(np.hypot(*end - start) / _POINT_SPACING), endpoint=False)
-            for start, end in edges
+            for start, end in pairwise(_OUTLINE)
         ]
     )
     return np.vstack([half, _OUTLINE[-1:], half[1:] * [-1, 1]])

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from sarflow.stages.compress import compress
+from sarflow.stages.image.backproject import backproject
+from sarflow.stages.image.grid import ImageParameters
+from sarflow.stages.measure.quality import measure
+from sarflow.stages.simulate.echoes import simulate
+from sarflow.stages.simulate.radar import AirborneRadar, airborne_radar
+from sarflow.stages.simulate.spotlight import SpotlightScene, spotlight_scene
+
+RADAR = {"carrier_frequency": 9.6e9, "bandwidth": 300e6, "prf": 150, "pulses": 200, "speed": 100}
+PLACE = {"slant_range": 5000, "height": 2500, "swath": 80, "domain": "frequency"}
+
+
+@pytest.mark.parametrize(
+    "change", [{}, {"squint": 0.6}, {"carrier_frequency": 35e9}, {"domain": "fast_time"}]
+)
+def test_the_default_image_holds_the_whole_scene(change):
+    radar = airborne_radar(AirborneRadar(**RADAR | PLACE | change))
+    scene = spotlight_scene(radar, SpotlightScene())
+    image = backproject(compress(simulate(radar, scene)), ImageParameters())
+    quality = measure(image)
+    brightest = np.abs(scene["amplitude"].values).argmax()
+    for axis, values in zip("xy", scene["position"].values.T, strict=False):
+        assert image[axis][0] < values.min() and values.max() < image[axis][-1]
+        assert quality[f"peak_{axis}"] == pytest.approx(values[brightest], abs=0.4)
