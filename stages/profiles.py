@@ -43,7 +43,7 @@ class Profiles:
         ranges, coverage = variables["range"].values, variables["coverage"].values
         samples = np.ascontiguousarray(variables["echo"].values).reshape(-1, len(ranges))
         spectrum = fft.ifftshift(variables["response"].values)
-        live = samples[:, :: max(1, len(ranges) // 8)].any(axis=1)
+        live: NDArray = np.asarray(samples[:, :: max(1, len(ranges) // 8)].any(axis=1))
         live[~live] = samples[~live].any(axis=1)
         factor = 1 if np.count_nonzero(spectrum) <= point_response.MAX_OCCUPANCY * len(spectrum) else 2
         if factor > 1:
@@ -73,12 +73,25 @@ class Profiles:
         """Histories as positions (point, row) in samples."""
         return (np.reshape(histories, (-1, len(self.origin))) - self.origin) / self.spacing
 
-    def read(self, histories: ArrayLike) -> tuple[NDArray, NDArray]:
-        """The profiles along histories with the carrier's phase undone, and their slope by the sample."""
-        turn, taps = self.wavenumber * self.spacing, point_response.interpolator()
-        return point_response.read_tracks(self.samples, self.tracks(histories), turn, self.periodic, taps)
+    def read(
+        self, histories: ArrayLike, added: tuple[NDArray, NDArray] | None = None
+    ) -> tuple[NDArray, NDArray]:
+        """The profiles along histories with the carrier's phase undone, and their slope by the sample.
 
-    def overlaps(self, histories: ArrayLike, gains: NDArray, jacobian: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        `added` holds the histories and weights (point, row) of points to read as if they were there too.
+        """
+        tracks, turn = self.tracks(histories), self.wavenumber * self.spacing
+        taps = point_response.interpolator()
+        values, slopes = point_response.read_tracks(self.samples, tracks, turn, self.periodic, taps)
+        if added is not None:
+            point_response.read_points(
+                values, slopes, tracks, self.tracks(added[0]), added[1], turn, self.table
+            )
+        return values, slopes
+
+    def overlaps(
+        self, histories: ArrayLike, gains: NDArray, jacobian: NDArray
+    ) -> tuple[NDArray, NDArray, NDArray]:
         """See `kernels.point_response.overlaps`; the Jacobian is that of the tracks."""
         turn = self.wavenumber * self.spacing
         return point_response.overlaps(self.tracks(histories), gains, jacobian, turn, self.table)
@@ -98,9 +111,12 @@ class Profiles:
         samples = self.samples.copy()
         weights = -amplitudes[:, None].astype(complex) * self.gains(histories, pattern)
         response = self.table[0].astype(np.complex64)
-        point_response.add_points(samples, self.tracks(histories), weights, self.wavenumber * self.spacing, response)
+        point_response.add_points(
+            samples, self.tracks(histories), weights, self.wavenumber * self.spacing, response
+        )
         return replace(self, samples=samples)
 
+    @cached_property
     def noise_power(self) -> float:
         """The variance of a fully covered sample, from the median, which a few targets do not move."""
         rows = np.flatnonzero(self.live)
@@ -112,10 +128,14 @@ class Profiles:
     def sidelobe_level(self, distance: ArrayLike) -> NDArray:
         """The highest power of a unit point's response at this distance (m) or beyond."""
         levels = power(self.table[0, ::4]).max(axis=0)
-        half = len(levels) // 2
-        beyond = np.maximum.accumulate(levels[:half][::-1])[::-1]
+        beyond = np.maximum.accumulate(levels[: len(levels) // 2][::-1])[::-1]
         lag = np.abs(distance) / self.spacing % len(levels)
-        return beyond[np.minimum(np.minimum(lag, len(levels) - lag).astype(int), half - 1)]
+        return beyond.take(np.minimum(lag, len(levels) - lag).astype(int), mode="clip")
+
+    def distance(self, one: ArrayLike, other: ArrayLike) -> NDArray:
+        """How far apart two ranges lie in the profiles (m): the shorter way round, if they repeat."""
+        gap, period = np.abs(np.subtract(one, other)), self.samples.shape[1] * self.spacing
+        return np.minimum(gap % period, -gap % period) if self.periodic else gap
 
     def to_dataset(self, like: xr.Dataset) -> xr.Dataset:
         """These samples in the place of those of the dataset that they came from."""

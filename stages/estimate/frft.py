@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from sarflow.stages.estimate.lines import (
+    Channel,
     Gate,
-    Profiles,
     focus,
     gates_of,
     line_estimates,
@@ -35,13 +35,13 @@ def frft(profiles: xr.Dataset, migrated: xr.Dataset, parameters: SearchLimits) -
     Returns the estimates on `target`, in m and m/s, with `radial_acceleration` NaN and the quadratic as
     `range_history`.
     """
-    source = Profiles.of(profiles)
+    source = Channel.of(profiles)
     return line_estimates(
         profiles, source, [frft_target(source, gate, parameters) for gate in gates_of(migrated)]
     )
 
 
-def frft_target(profiles: Profiles, gate: Gate, limits: SearchLimits) -> dict[str, Any] | None:
+def frft_target(profiles: Channel, gate: Gate, limits: SearchLimits) -> dict[str, Any] | None:
     """The estimates of `frft` for one gate, or None if it holds no target."""
     time, prf, to_range = profiles.time, profiles.pulse_rate(), -profiles.wavelength / 4
     low, high = np.sort(

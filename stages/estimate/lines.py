@@ -1,6 +1,6 @@
 """What the methods that follow a line of range walk share, on plain arrays.
 
-`Profiles` yields `Line`s, a line yields a `Gate`, and a phase polynomial found in the gate yields a `Focus`.
+`Channel` yields `Line`s, a line yields a `Gate`, and a phase polynomial found in the gate yields a `Focus`.
 """
 
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ _LEAST_NOISE = 1e-14  # of the signal's power: the rounding of single precision
 
 
 @dataclass(frozen=True)
-class Profiles:
+class Channel:
     """The first channel of compressed profiles. `dataclasses.replace` swaps in other `samples`."""
 
     samples: NDArray  # (pulse, range)
@@ -44,7 +44,7 @@ class Profiles:
     geometry: Geometry
 
     @classmethod
-    def of(cls, profiles: xr.Dataset) -> "Profiles":
+    def of(cls, profiles: xr.Dataset) -> "Channel":
         if "response" not in profiles.variables:
             raise InputError("this stage needs range profiles. Put the stage 'compress' before it.")
         geometry = Geometry.of(profiles)
@@ -129,7 +129,7 @@ def require_affordable(samples: float, remedy: str) -> None:
         )
 
 
-def without_walk(profiles: Profiles, gate: Gate) -> tuple[NDArray, float]:
+def without_walk(profiles: Channel, gate: Gate) -> tuple[NDArray, float]:
     """The gate's signal less the Doppler shift of its walk, and that walk's range rate (m/s).
 
     The walk is not ambiguous, so this picks the right multiple of the PRF.
@@ -138,7 +138,7 @@ def without_walk(profiles: Profiles, gate: Gate) -> tuple[NDArray, float]:
     return gate.signal * phasor(4 * np.pi / profiles.wavelength * range_rate * profiles.time), range_rate
 
 
-def quadratic_span(profiles: Profiles, line: Line, limits: SearchLimits, acceleration: float) -> NDArray:
+def quadratic_span(profiles: Channel, line: Line, limits: SearchLimits, acceleration: float) -> NDArray:
     """The least and greatest coefficient of t^2 in the range (m/s^2) of a target on this line."""
     geometry, point = profiles.geometry, profiles.ground_point(line.slant_range)
     point = geometry.centre if np.isnan(point).any() else point
@@ -148,9 +148,7 @@ def quadratic_span(profiles: Profiles, line: Line, limits: SearchLimits, acceler
     return np.array([curvatures.min() - acceleration, curvatures.max() + acceleration]) / 2
 
 
-def focus(
-    profiles: Profiles, gate: Gate, terms: NDArray, shapes: float, limits: SearchLimits
-) -> Focus | None:
+def focus(profiles: Channel, gate: Gate, terms: NDArray, shapes: float, limits: SearchLimits) -> Focus | None:
     """The target whose range has these coefficients of t, t^2, ..., or None if noise can explain its peak.
 
     `shapes` counts the distinct curves that were tried at each range and Doppler frequency.
@@ -233,7 +231,7 @@ def gates_of(migrated: xr.Dataset) -> list[Gate]:
     ]
 
 
-def line_estimates(profiles: xr.Dataset, source: Profiles, rows: list[dict[str, Any] | None]) -> xr.Dataset:
+def line_estimates(profiles: xr.Dataset, source: Channel, rows: list[dict[str, Any] | None]) -> xr.Dataset:
     """The estimates of the lines that held a target. Further channels get the first's range history."""
     targets: list[dict[str, Any]] = []
     for row in sorted(filter(None, rows), key=lambda each: -each["snr_db"]):
@@ -247,7 +245,7 @@ def line_estimates(profiles: xr.Dataset, source: Profiles, rows: list[dict[str, 
     return estimates_dataset(profiles, targets, _NAMES)
 
 
-def _coincide(profiles: Profiles, apart: NDArray) -> bool:
+def _coincide(profiles: Channel, apart: NDArray) -> bool:
     """Whether two histories this far apart share range and walk for long, as chords of one curve do."""
     drift = np.gradient(apart, profiles.time) * np.ptp(profiles.time)
     return bool(np.mean(np.maximum(np.abs(apart), np.abs(drift)) < 2 * profiles.resolution) > 0.25)

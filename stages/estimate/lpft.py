@@ -11,10 +11,10 @@ import xarray as xr
 from pydantic import Field
 
 from sarflow.stages.estimate.lines import (
+    Channel,
     Focus,
     Gate,
     Line,
-    Profiles,
     focus,
     gates_of,
     line_estimates,
@@ -54,19 +54,19 @@ def lpft(profiles: xr.Dataset, migrated: xr.Dataset, parameters: Lpft) -> xr.Dat
 
     Returns the estimates on `target`, in m, m/s and m/s^2, with the cubic as `range_history`.
     """
-    source = Profiles.of(profiles)
+    source = Channel.of(profiles)
     return line_estimates(
         profiles, source, [lpft_target(source, gate, parameters) for gate in gates_of(migrated)]
     )
 
 
-def strongest_target(profiles: Profiles, parameters: Lpft) -> dict[str, Any] | None:
+def strongest_target(profiles: Channel, parameters: Lpft) -> dict[str, Any] | None:
     """The whole method on the strongest line, in memory: a row for `estimates_dataset`, or None."""
     lines = find_lines(profiles, HoughWalk(max_radial_velocity=parameters.max_radial_velocity, max_lines=1))
     return lpft_target(profiles, read_gate(profiles, lines[0]), parameters) if lines else None
 
 
-def lpft_target(profiles: Profiles, gate: Gate, parameters: Lpft) -> dict[str, Any] | None:
+def lpft_target(profiles: Channel, gate: Gate, parameters: Lpft) -> dict[str, Any] | None:
     """The estimates of `lpft` for one gate, or None if it holds no target."""
     time, to_range = profiles.time, -profiles.wavelength / 4
     profiles.pulse_rate()  # refuses uneven pulses
@@ -86,7 +86,7 @@ def lpft_target(profiles: Profiles, gate: Gate, parameters: Lpft) -> dict[str, A
     return target_row(found, parameters, flags, **motion)
 
 
-def _grids(profiles: Profiles, line: Line, parameters: Lpft) -> tuple[Grid, Grid]:
+def _grids(profiles: Channel, line: Line, parameters: Lpft) -> tuple[Grid, Grid]:
     to_phase, acceleration = -4 / profiles.wavelength, parameters.max_radial_acceleration
     quadratic = quadratic_span(profiles, line, parameters, acceleration)
     # The walk is known to a range cell over the aperture. From the square of the range,
@@ -101,7 +101,7 @@ def _grids(profiles: Profiles, line: Line, parameters: Lpft) -> tuple[Grid, Grid
 
 
 def _invert(
-    profiles: Profiles, found: Focus, quadratic: float, cubic: float, parameters: Lpft
+    profiles: Channel, found: Focus, quadratic: float, cubic: float, parameters: Lpft
 ) -> tuple[dict[str, float], list[str]]:
     if found.obstacle:
         return {}, [found.obstacle]

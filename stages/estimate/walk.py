@@ -15,7 +15,7 @@ from scipy import fft, special
 
 from sarflow.stages.contract import Parameters
 from sarflow.stages.echo import axis_step
-from sarflow.stages.estimate.lines import Line, Profiles, require_affordable
+from sarflow.stages.estimate.lines import Channel, Line, require_affordable
 from sarflow.stages.kernels.hough import hough_plane, refine_line
 from sarflow.stages.kernels.signal import phasor, power, upsample
 from sarflow.stages.labels import label
@@ -64,7 +64,7 @@ def hough_walk(profiles: xr.Dataset, parameters: HoughWalk) -> xr.Dataset:
     `sidelobe_power` on `line`, and `hough_plane` on (hough_velocity, hough_range): the mean power along
     each line, thinned to the size of a picture.
     """
-    lines, plane, velocities, ranges = _search(Profiles.of(profiles), parameters)
+    lines, plane, velocities, ranges = _search(Channel.of(profiles), parameters)
     plane, velocities = _thinned(plane, velocities, _PICTURE_SIZE[0])
     columns, ranges = _thinned(plane.T, ranges, _PICTURE_SIZE[1])
     walk = xr.Dataset(
@@ -84,12 +84,12 @@ def hough_walk(profiles: xr.Dataset, parameters: HoughWalk) -> xr.Dataset:
     )
 
 
-def find_lines(profiles: Profiles, parameters: HoughWalk) -> list[Line]:
+def find_lines(profiles: Channel, parameters: HoughWalk) -> list[Line]:
     """The lines of `hough_walk`, strongest first."""
     return _search(profiles, parameters)[0]
 
 
-def _search(profiles: Profiles, parameters: HoughWalk) -> tuple[list[Line], NDArray, NDArray, NDArray]:
+def _search(profiles: Channel, parameters: HoughWalk) -> tuple[list[Line], NDArray, NDArray, NDArray]:
     pulses, fastest = len(profiles.time), parameters.max_radial_velocity
     walked_cells = fastest * np.ptp(profiles.time) / profiles.resolution
     rows, steps = min(pulses, max(_LEAST_ROWS, int(walked_cells) + 1)), int(2 * walked_cells) + 1
@@ -135,7 +135,7 @@ def _search(profiles: Profiles, parameters: HoughWalk) -> tuple[list[Line], NDAr
     return lines, picture, velocities, image.ranges
 
 
-def _power_image(profiles: Profiles, rows: int, longest_walk: float) -> _PowerImage:
+def _power_image(profiles: Channel, rows: int, longest_walk: float) -> _PowerImage:
     step, length = axis_step(profiles.ranges), len(profiles.ranges)
     starts = (
         profiles.ranges[0] + profiles.reference_range - profiles.still_migration(profiles.geometry.centre)
@@ -166,7 +166,7 @@ def _power_image(profiles: Profiles, rows: int, longest_walk: float) -> _PowerIm
     return _PowerImage(excess, floor * coverage, times, origin + offsets)
 
 
-def _sidelobe_envelope(profiles: Profiles) -> tuple[NDArray, NDArray]:
+def _sidelobe_envelope(profiles: Channel) -> tuple[NDArray, NDArray]:
     """Distances from a point (m), and the largest amplitude of its response at or beyond each."""
     fine = 8
     response = np.abs(upsample(fft.ifft(profiles.response), fine * len(profiles.response)))

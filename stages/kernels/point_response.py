@@ -83,7 +83,9 @@ def read_tracks(
 
 
 @njit(**JIT)
-def add_points(samples: NDArray, tracks: NDArray, amplitudes: NDArray, wavenumber: float, table: NDArray) -> None:
+def add_points(
+    samples: NDArray, tracks: NDArray, amplitudes: NDArray, wavenumber: float, table: NDArray
+) -> None:
     """Add points to `samples` (row, sample). `amplitudes` are (point, row); `table` is h, in complex64."""
     period, count = table.shape[1], samples.shape[1]
     for row in range(tracks.shape[1]):
@@ -125,6 +127,26 @@ def _overlap(lag: float, wavenumber: float, table: NDArray) -> tuple[complex, co
 
 
 @njit(**JIT)
+def read_points(
+    values: NDArray,
+    slopes: NDArray,
+    tracks: NDArray,
+    sources: NDArray,
+    weights: NDArray,
+    wavenumber: float,
+    table: NDArray,
+) -> None:
+    """Add to the output of `read_tracks` what points on `sources`, with `weights` (point, row), would give."""
+    for point in range(len(tracks)):
+        for source in range(len(sources)):
+            for row in range(tracks.shape[1]):
+                if weights[source, row] != 0:
+                    value, slope, _ = _overlap(tracks[point, row] - sources[source, row], wavenumber, table)
+                    values[point, row] += weights[source, row] * value
+                    slopes[point, row] += weights[source, row] * slope
+
+
+@njit(**JIT)
 def overlaps(
     tracks: NDArray, gains: NDArray, jacobian: NDArray, wavenumber: float, table: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
@@ -158,6 +180,10 @@ def overlaps(
             plain[other, one] = plain[one, other].conjugate()
             for state in range(states):
                 for second in range(states):
-                    derived[one, state, other, second] = complex(real[state, second], imaginary[state, second])
-                    derived[other, second, one, state] = complex(real[state, second], -imaginary[state, second])
+                    derived[one, state, other, second] = complex(
+                        real[state, second], imaginary[state, second]
+                    )
+                    derived[other, second, one, state] = complex(
+                        real[state, second], -imaginary[state, second]
+                    )
     return plain, mixed, derived

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from sarflow.stages.echo import axis_step
-from sarflow.stages.estimate.lines import Gate, Line, Profiles
+from sarflow.stages.estimate.lines import Channel, Gate, Line
 from sarflow.stages.estimate.walk import LINE_LABELS
 from sarflow.stages.kernels.signal import phasor
 from sarflow.stages.labels import label
@@ -30,7 +30,7 @@ def correct_walk(profiles: xr.Dataset, walk: xr.Dataset) -> xr.Dataset:
     and spans six resolution cells either way, and the variables of `walk` on `line`. A target at range R
     has the phase -4 pi carrier_frequency R / c, whatever the reference range was.
     """
-    source = Profiles.of(profiles)
+    source = Channel.of(profiles)
     columns = {name: walk[name].values for name in Line.__dataclass_fields__}
     lines = [Line(*values) for values in zip(*columns.values(), strict=True)]
     offsets = _WINDOW_CELLS * source.resolution
@@ -48,13 +48,13 @@ def correct_walk(profiles: xr.Dataset, walk: xr.Dataset) -> xr.Dataset:
     )
 
 
-def read_gate(profiles: Profiles, line: Line) -> Gate:
+def read_gate(profiles: Channel, line: Line) -> Gate:
     """The middle gate of `correct_walk` for one line."""
     track = _track(profiles, line)
     return Gate(line, track, _follow(profiles, track[None], np.zeros(1))[0, :, 0])
 
 
-def _track(profiles: Profiles, line: Line) -> NDArray:
+def _track(profiles: Channel, line: Line) -> NDArray:
     time, point = profiles.time, profiles.ground_point(line.slant_range)
     migration = profiles.still_migration(profiles.geometry.centre)
     track = line.slant_range - line.radial_velocity * time + migration
@@ -65,7 +65,7 @@ def _track(profiles: Profiles, line: Line) -> NDArray:
     return track + bend - polynomial.polyval(time, polynomial.polyfit(time, bend, 1))
 
 
-def _follow(profiles: Profiles, tracks: NDArray, offsets: NDArray) -> NDArray[np.complex64]:
+def _follow(profiles: Channel, tracks: NDArray, offsets: NDArray) -> NDArray[np.complex64]:
     """The profiles at `offsets` from each of `tracks` (line, pulse), on (line, pulse, offset)."""
     step, length = axis_step(profiles.ranges), len(profiles.ranges)
     delays = tracks - profiles.reference_range - profiles.ranges[0]

@@ -52,10 +52,13 @@ def scene_dataset(
     """
     vectors = {"position": position, "velocity": velocity, "acceleration": acceleration}
     scene = xr.Dataset(
-        {name: (("scatterer", "xyz"), np.zeros(position.shape) + value) for name, value in vectors.items()}
+        {
+            name: (("scatterer", "xyz"), np.full(position.shape, value, float))
+            for name, value in vectors.items()
+        }
         | {
-            "amplitude": ("scatterer", np.zeros(len(position), complex) + amplitude),
-            "owner": ("scatterer", np.zeros(len(position), int) + owner),
+            "amplitude": ("scatterer", np.full(len(position), amplitude, complex)),
+            "owner": ("scatterer", np.full(len(position), owner, int)),
         }
         | {name: ("target", np.asarray(values)) for name, values in (targets or {}).items()},
         attrs={

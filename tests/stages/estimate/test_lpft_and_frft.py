@@ -10,7 +10,7 @@ from sarflow.stages.compress import compress
 from sarflow.stages.echo import validate_echo
 from sarflow.stages.errors import InputError
 from sarflow.stages.estimate.frft import frft
-from sarflow.stages.estimate.lines import Profiles, gates_of
+from sarflow.stages.estimate.lines import Channel, gates_of
 from sarflow.stages.estimate.lpft import Lpft, lpft, strongest_target
 from sarflow.stages.estimate.parameters import SearchLimits
 from sarflow.stages.estimate.walk import HoughWalk, hough_walk
@@ -58,7 +58,7 @@ def test_profiles_with_channels_and_a_jumping_reference_range():
     jumps = np.random.default_rng(0).integers(0, 40, 480)
     reference = jumps * np.diff(profiles["range"])[0] + 300
     samples = np.take_along_axis(profiles["echo"].values, jumps[:, None] + np.arange(400), axis=1)
-    samples = samples * np.exp(4j * np.pi * reference / Profiles.of(profiles).wavelength)[:, None]
+    samples = samples * np.exp(4j * np.pi * reference / Channel.of(profiles).wavelength)[:, None]
     echo = xr.Dataset(
         {
             "echo": (("channel", "pulse", "range"), [samples, 0 * samples]),
@@ -85,7 +85,7 @@ def test_peak_sidelobes_match_the_papers_table(method, expected):
     migrated = correct_walk(profiles, hough_walk(profiles, HoughWalk()))
     gate = min(gates_of(migrated), key=lambda each: each.line.slant_range)
     history = estimate(method, profiles)["range_history"].values[0]
-    deramped = gate.signal * np.exp(4j * np.pi * history / Profiles.of(profiles).wavelength)
+    deramped = gate.signal * np.exp(4j * np.pi * history / Channel.of(profiles).wavelength)
     response = fft.fftshift(np.abs(fft.fft(deramped * np.kaiser(480, 1.65), 2**14)))
     second, first = np.sort(response[signal.find_peaks(response)[0]])[-2:]
     assert abs(response.argmax() - 2**13) <= 2
@@ -152,7 +152,7 @@ def test_snr_is_measured_and_sidelobes_are_no_targets(snr_db):
 
 def test_the_strongest_target_can_be_taken_repeatedly_in_memory():
     scene = {"still_points": [{"range_offset": 100, "amplitude": 0.3}]}
-    profiles = Profiles.of(mover_profiles(**scene)[0])
+    profiles = Channel.of(mover_profiles(**scene)[0])
     np.testing.assert_array_less(errors(strongest_target(profiles, Lpft())), [0.25, 3, 0.6])
     rest = replace(profiles, samples=profiles.samples * (profiles.ranges > 1050))
     assert strongest_target(rest, Lpft())["still"]

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from scenes import X_BAND_RADAR, mover_profiles
 
-from sarflow.stages.estimate.lines import Profiles, gates_of
+from sarflow.stages.estimate.lines import Channel, gates_of
 from sarflow.stages.estimate.walk import HoughWalk, hough_walk
 from sarflow.stages.geometry import Geometry
 from sarflow.stages.migrate.walk import correct_walk, read_gate
@@ -17,7 +17,7 @@ def test_the_mover_stays_in_the_middle_gate_with_its_carrier_phase(radar):
     assert set(migrated["range"].values[np.abs(echo).argmax(axis=1)]) == {0}
 
     state = (truth[name].values[0] for name in ("position", "velocity", "acceleration"))
-    source = Profiles.of(profiles)
+    source = Channel.of(profiles)
     phase = -4 * np.pi * Geometry.of(profiles).history(*state)[0] / source.wavelength
     (gate,) = gates_of(migrated)
     np.testing.assert_allclose(gate.signal, truth["amplitude"].values * np.exp(1j * phase), atol=0.05)

@@ -1,0 +1,78 @@
+"""From one hypothesis of the search to one fitted point."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from sarflow.stages.estimate.fit import MAX_SNR, Fit, fit, follow
+from sarflow.stages.estimate.ground import ACROSS
+from sarflow.stages.estimate.search import Search
+from sarflow.stages.kernels.signal import power
+from sarflow.stages.profiles import Profiles
+
+_NEARBY_BINS = 32  # Doppler bins on each side of a point in which its clutter is measured
+_CLUTTER_RATIO = 2.0  # below this, the local level differs from the noise by chance
+_CLEAR_WALK = (
+    3.0  # range cells by which the next ambiguity must walk off for the search to have told them apart
+)
+DECISIVE = 7.0  # log-likelihood ratio that settles an ambiguity
+
+
+class Hypothesis(NamedTuple):
+    strip: int
+    gate: int
+    velocity: float
+    curvature: float
+
+
+class Candidate(NamedTuple):
+    parameters: NDArray
+    history: NDArray
+    energy: float
+    snr: float  # over the noise and clutter around it
+    ambiguous: bool  # another Doppler ambiguity fits as well
+
+
+def local_noise(profiles: Profiles, history: NDArray, noise: float) -> float:
+    """The noise power that a point on this history competes with: the echo's, or its own clutter's."""
+    spectrum = power(fft.fft(profiles.read(history)[0][0])) / max(1, profiles.live.sum())
+    nearby = np.median(spectrum.take(np.arange(-_NEARBY_BINS, _NEARBY_BINS + 1), mode="wrap")) / np.log(2)
+    return float(nearby) if nearby > _CLUTTER_RATIO * noise else noise
+
+
+def fit_candidate(hypothesis: Hypothesis, search: Search, profiles: Profiles, noise: float) -> Candidate:
+    """Make a hypothesis coherent, fit it, and compare it with its Doppler ambiguities."""
+    model, strip = search.model, search.strips[hypothesis.strip]
+    history = search.sharpen(*hypothesis, profiles)
+    time, half = search.aperture(strip)
+    time = np.tile(time, len(history) // len(time))
+    start = model.parameters(strip.state[None])
+    noise = max(noise, float(power(profiles.read(history)[0]).sum()) / MAX_SNR)
+
+    def fit_from(history: NDArray) -> Fit:
+        reach = half
+        parameters = follow(model, start, history, profiles.wavenumber, 1.0 * (np.abs(time) <= reach))[0]
+        parameters = model.off_the_mirror(parameters)
+        while reach < np.abs(time).max():
+            parameters = fit(profiles, model, parameters, noise, np.abs(time) <= reach).parameters
+            reach *= 1.5
+        return fit(profiles, model, parameters, noise)
+
+    fits = [fit_from(history)]
+    blind_speed = 2 * np.pi / (profiles.wavenumber * search.interval)
+    if fits[0].score > noise * search.detection_threshold / 2:
+        reach = int(
+            min(_CLEAR_WALK * profiles.resolution / (2 * half), 2 * strip.velocities[-1]) / blind_speed
+        )
+        shifts = [number * blind_speed for number in range(-reach, reach + 1) if number]
+        allowed = [shift for shift in shifts if abs(hypothesis.velocity + shift) <= strip.velocities[-1]]
+        fits += [fit_from(history - shift * time) for shift in allowed]
+    best, *others = sorted(fits, key=lambda each: -each.score)
+    noise = local_noise(profiles, best.histories[0], noise)
+    on_ground = model.rates(model.states(best.parameters[None])[0])[1][0, ACROSS] > 0
+    ambiguous = bool(others) and best.score - others[0].score < DECISIVE * noise
+    return Candidate(
+        best.parameters, best.histories[0], best.score, on_ground * best.score / noise, ambiguous
+    )

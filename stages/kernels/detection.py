@@ -1,0 +1,33 @@
+"""Thresholds that hold a false-alarm rate over a continuous search."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+# Root-mean-square of x^n / n! over |x| <= 1/2, once the lower powers are fitted out.
+_PHASE_SPREAD = (np.sqrt(1 / 12), np.sqrt(1 / 180) / 2, np.sqrt(1 / 2800) / 6)
+
+
+def search_extents(
+    range_cells: float, wavenumber: float, duration: float, spans: Sequence[float]
+) -> list[float]:
+    """The length, in radians of rms phase, of each side of a search over range and its time derivatives.
+
+    `spans` are the widths searched in m/s, m/s^2 and m/s^3; the wavenumber is 4 pi / wavelength.
+    """
+    sides = [
+        wavenumber * duration ** (order + 1) * _PHASE_SPREAD[order] * span for order, span in enumerate(spans)
+    ]
+    return [2 * np.pi * _PHASE_SPREAD[0] * range_cells, *sides]
+
+
+def detection_threshold(extents: Sequence[float], false_alarm_rate: float) -> float:
+    """The peak power, over the noise's, that noise alone passes with this chance anywhere in the search.
+
+    Rice's count of the peaks of a complex Gaussian field above u is exp(-u) prod(1 + extent sqrt(u / pi)).
+    """
+    threshold = -np.log(false_alarm_rate)
+    for _ in range(6):
+        peaks = np.log1p(np.asarray(extents) * np.sqrt(threshold / np.pi)).sum()
+        threshold = peaks - np.log(false_alarm_rate)
+    return float(threshold)

@@ -1,0 +1,80 @@
+"""The Cramer-Rao bound of a simulated scene, from the exact signal model."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from sarflow.stages.contract import Parameters, stage
+from sarflow.stages.estimate.fit import MotionModel, evaluate, standard_errors
+from sarflow.stages.estimate.ground import QUANTITIES, Movers
+from sarflow.stages.geometry import Geometry
+from sarflow.stages.labels import label
+from sarflow.stages.profiles import Profiles
+
+NO_LIMIT = 1e4  # m/s: the bound knows no speed limit
+
+
+def root_bound(
+    profiles: Profiles,
+    scene: xr.Dataset,
+    model: MotionModel,
+    parameters: NDArray,
+    amplitudes: NDArray,
+    quantities: Callable[[NDArray], NDArray],
+) -> NDArray:
+    """The least standard deviation of any unbiased estimate of `quantities`, for any model and geometry.
+
+    Every parameter of the model and every complex amplitude is unknown. The samples themselves play no part.
+    """
+    # The matched filter sums a pulse's samples and scales a point's peak to 1.
+    noise = scene.attrs["noise_variance"] * len(profiles.samples) / scene.attrs["samples_per_point"]
+    return standard_errors(
+        evaluate(profiles, model, parameters, amplitudes=amplitudes), model, noise, quantities
+    )[1]
+
+
+def true_states(scene: xr.Dataset, geometry: Geometry, scatterers: NDArray) -> NDArray:
+    """The states (scatterer, 5) of `estimate.ground` for these scatterers."""
+    position, velocity, acceleration = (
+        scene[name].values[scatterers] for name in ("position", "velocity", "acceleration")
+    )
+    axes = np.stack([geometry.along, geometry.across], axis=1)
+    return np.hstack([(position - geometry.centre) @ axes, velocity @ axes, acceleration @ axes[:, 1:]])
+
+
+def bound_dataset(bounds: NDArray) -> xr.Dataset:
+    """Root bounds (target, 7) on the ground models' QUANTITIES."""
+    return label(
+        xr.Dataset({f"{name}_bound": ("target", bounds[:, index]) for index, name in enumerate(QUANTITIES)})
+    )
+
+
+class MoverBound(Parameters):
+    motion: Literal["accelerating", "constant-velocity"] = "accelerating"
+    """The motion model that the estimator is allowed to assume."""
+
+
+@stage(reads_truth=True)
+def mover_bound(profiles: xr.Dataset, scene: xr.Dataset, parameters: MoverBound) -> xr.Dataset:
+    """The root Cramer-Rao bound for point movers: sqrt(diag(F^-1)), F = (2 / noise) Re(J^H J).
+
+    J differentiates the exact echo by each mover's range, motion and complex amplitude. Offsets along track,
+    the antenna's gain, still points and clutter count as known.
+
+    Returns `<name>_bound` on the scene's `target`, in the units of `<name>`; NaN for a still point.
+    """
+    data, geometry = Profiles.of(profiles), Geometry.of(profiles)
+    model = Movers(geometry, data.wavenumber, NO_LIMIT, parameters.motion == "accelerating")
+    moving = np.flatnonzero(~scene["still"].values)
+    bounds = np.full((scene.sizes["target"], len(QUANTITIES)), np.nan)
+    if len(moving):
+        scatterers = np.flatnonzero(np.isin(scene["owner"].values, moving))
+        truth = model.parameters(true_states(scene, geometry, scatterers))
+        amplitudes = scene["amplitude"].values[scatterers]
+        bounds[moving] = root_bound(
+            data, scene, model, truth, amplitudes, lambda batch: model.quantities(model.states(batch))
+        )
+    return bound_dataset(bounds)

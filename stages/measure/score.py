@@ -1,0 +1,63 @@
+"""Errors of the estimates against the simulated truth."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from sarflow.stages.contract import stage
+from sarflow.stages.labels import label
+
+# What counts as far apart when estimates are paired with true targets. It decides pairs, never errors.
+_FAR = {
+    "slant_range": 10.0,
+    "radial_velocity": 2.0,
+    "cross_track_velocity": 2.0,
+    "along_track_velocity": 30.0,
+}
+
+
+@stage(reads_truth=True)
+def score(estimates: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
+    """Pair each true target with the nearest estimate, and subtract: error = estimate - truth.
+
+    Returns, on the scene's `target`: `<name>_error` and the estimate's own `<name>_std` in the units of
+    `<name>`, `still`, and `estimate`, the paired row or -1. `false_targets` counts the rows left over.
+    """
+    truth = {str(name): each.values for name, each in scene.variables.items() if each.dims == ("target",)}
+    still = truth.pop("still", None)
+    found, count = estimates.sizes.get("target", 1), scene.sizes.get("target", 0)
+    cost = np.zeros((count, found)) + 1e-9 * np.abs(np.arange(count)[:, None] - np.arange(found))
+    for name in _FAR.keys() & truth.keys() & estimates.variables.keys():
+        distance = np.abs(_column(estimates, name, found) - truth[name][:, None]) / _FAR[name]
+        cost += np.log1p(np.nan_to_num(distance, nan=1.0, posinf=1e9))
+    paired = np.full(count, -1)
+    rows, columns = linear_sum_assignment(cost)
+    paired[rows] = columns
+
+    variables: dict[str, tuple] = {"estimate": ("target", paired), "false_targets": ((), found - len(rows))}
+    variables["still"] = ("target", np.zeros(count, bool) if still is None else still)
+    labels = {}
+    for name, values in truth.items():
+        variables[f"{name}_error"] = (
+            "target",
+            np.append(_column(estimates, name, found), np.nan)[paired] - values,
+        )
+        variables[f"{name}_std"] = (
+            "target",
+            np.append(_column(estimates, f"{name}_std", found), np.nan)[paired],
+        )
+        attributes = scene.variables[name].attrs
+        labels[name] = attributes.get("units", "1"), attributes.get("long_name", name)
+    return label(
+        xr.Dataset(variables),
+        estimate=("1", "row of the estimates, or -1 if the target was missed"),
+        false_targets=("1", "estimates that match no true target"),
+        **labels,
+    )
+
+
+def _column(estimates: xr.Dataset, name: str, rows: int) -> NDArray:
+    if name not in estimates.variables:
+        return np.full(rows, np.nan)
+    return np.broadcast_to(estimates.variables[name].values.astype(float), rows)
