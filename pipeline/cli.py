@@ -1,0 +1,176 @@
+"""The command line. It imports no numerical library until a command needs one."""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+import sarflow
+from sarflow.stages.errors import InputError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+cache_app = typer.Typer(
+    no_args_is_help=True, help="List, verify or prune the stored results.", rich_markup_mode=None
+)
+app.add_typer(cache_app, name="cache")
+
+
+def _option(name: str, text: str, metavar: str | None = None) -> Any:
+    return typer.Option(name, help=text, metavar=metavar, show_default=False)
+
+
+Settings = Annotated[list[str] | None, _option("--set", "Change one key; may be repeated.", "KEY=VALUE")]
+StoreOption = Annotated[
+    str | None,
+    _option("--store", "Where results are kept; by default $SARFLOW_STORE or ./sarflow-store.", "DIR_OR_URL"),
+]
+Scheduler = Annotated[str | None, _option("--scheduler", "Compute on this running Dask cluster.", "ADDRESS")]
+Workers = Annotated[int | None, _option("--workers", "Start a local cluster of this many workers.", "N")]
+MemoryLimit = Annotated[str | None, _option("--memory-limit", "Memory of each local worker, as 4GB.", "SIZE")]
+Json = Annotated[
+    bool, _option("--json", "Print one JSON object on standard output, and all else on standard error.")
+]
+
+
+def _call(command: str, as_json: bool, **arguments: Any) -> None:
+    """Run `commands.<module>:<function>`. It prints for people, and returns the same as plain data."""
+    module, _, name = command.partition(":")
+    function: Callable[..., dict[str, Any]] = getattr(
+        import_module(f"sarflow.pipeline.commands.{module}"), name
+    )
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        result = function(**arguments)
+    status = result.pop("exit_status", 0)
+    if as_json:
+        print(json.dumps(result, indent=1))
+    raise typer.Exit(status)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"sarflow {sarflow.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Estimate motion from SAR and ISAR echoes, and form focused images. Try: sarflow run accelerating-mover"""
+
+
+@app.command("list")
+def list_catalog(as_json: Json = False) -> None:
+    """List the recipes, sweeps and stages."""
+    _call("catalog:list_catalog", as_json)
+
+
+@app.command()
+def show(name: Annotated[str, typer.Argument(metavar="NAME")], as_json: Json = False) -> None:
+    """Print a recipe with all its keys, to copy and edit; or describe a stage."""
+    _call("catalog:show", as_json, name=name)
+
+
+@app.command()
+def run(
+    recipe: Annotated[
+        str, typer.Argument(metavar="RECIPE", help="A name from `sarflow list`, or a TOML file.")
+    ],
+    inputs: Annotated[
+        list[str] | None, _option("--input", "Echoes to use in place of the simulation.", "PATH")
+    ] = None,
+    settings: Settings = None,
+    rerun_from: Annotated[str | None, _option("--from", "Compute again from this stage on.", "STAGE")] = None,
+    until: Annotated[str | None, _option("--until", "Stop after this stage.", "STAGE")] = None,
+    dry_run: Annotated[
+        bool, _option("--dry-run", "Only say which stages are cached, and why the others are not.")
+    ] = False,
+    store: StoreOption = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+    as_json: Json = False,
+) -> None:
+    """Run a recipe, computing only what is not cached."""
+    _call(
+        "run:run",
+        as_json,
+        recipe=recipe,
+        inputs=inputs,
+        settings=settings or [],
+        rerun_from=rerun_from,
+        until=until,
+        dry_run=dry_run,
+        store=store,
+        cluster={"scheduler": scheduler, "workers": workers, "memory_limit": memory_limit},
+    )
+
+
+@app.command()
+def inspect(path: Annotated[str, typer.Argument(metavar="PATH")], as_json: Json = False) -> None:
+    """Say what a data file or a stored result holds."""
+    _call("inspect:inspect", as_json, path=path)
+
+
+@cache_app.command("list")
+def cache_list(store: StoreOption = None, as_json: Json = False) -> None:
+    """List the stored results."""
+    _call("cache:list_results", as_json, location=store)
+
+
+@cache_app.command("verify")
+def cache_verify(store: StoreOption = None, as_json: Json = False) -> None:
+    """Check every stored result against its checksums. The exit status is 1 if one is damaged."""
+    _call("cache:verify_results", as_json, location=store)
+
+
+@cache_app.command("prune")
+def cache_prune(
+    older_than: Annotated[
+        str | None, _option("--older-than", "Also remove results older than this, as 30d or 12h.", "AGE")
+    ] = None,
+    everything: Annotated[bool, _option("--all", "Also remove every finished result.")] = False,
+    dry_run: Annotated[bool, _option("--dry-run", "Only say what would go.")] = False,
+    store: StoreOption = None,
+    as_json: Json = False,
+) -> None:
+    """Remove damaged results and what killed runs left. What a live run holds is never removed."""
+    _call(
+        "cache:prune_results",
+        as_json,
+        location=store,
+        older_than="0s" if everything else older_than,
+        dry_run=dry_run,
+    )
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="sarflow")
+    except (InputError, OSError, MemoryError) as error:
+        from sarflow.pipeline.terminal import printable
+
+        print(f"error: {printable(str(error)) or 'out of memory'}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as leaving:
+        if leaving.code == 130:
+            # A stage may still be computing on a thread. Nothing unfinished is visible, so do not wait.
+            print(
+                "Interrupted. Finished work is kept: run the same command to go on.",
+                file=sys.stderr,
+                flush=True,
+            )
+            os._exit(130)
+        raise

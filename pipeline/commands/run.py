@@ -1,0 +1,79 @@
+"""`sarflow run`."""
+
+from typing import Any
+
+from sarflow.catalogs.text import parse_setting
+from sarflow.pipeline.datasets import open_dataset
+from sarflow.pipeline.executor import Executor
+from sarflow.pipeline.run import Run
+from sarflow.pipeline.tables import Table, scalar_table, target_table, transposed
+from sarflow.pipeline.terminal import Screen, progress_display
+
+_FEW_TARGETS = 3
+_BRIEF = ("target", "slant_range", "radial_", "along_track_", "snr_db")  # the columns shown of many targets
+
+
+def run(
+    recipe: str,
+    inputs: list[str] | None,
+    settings: list[str],
+    rerun_from: str | None,
+    until: str | None,
+    dry_run: bool,
+    store: str | None,
+    cluster: dict[str, Any],
+) -> dict[str, Any]:
+    planned, screen = (
+        Run.plan(recipe, inputs or None, dict(map(parse_setting, settings)), store, until),
+        Screen(),
+    )
+    if dry_run:
+        planned.look_up(rerun_from)
+        rows = [
+            [name, "to compute" if node.reason else "cached", node.reason or ""]
+            for name, node in planned.nodes.items()
+        ]
+        screen.table(Table("", ["stage", "status", "why"], rows))
+        return planned.summary()
+
+    with progress_display() as progress, Executor(progress, **cluster) as executor:
+        planned.complete(executor, rerun_from)
+    rows = [
+        [name, f"computed in {node.seconds:.1f} s" if node.reason else "cached"]
+        for name, node in planned.nodes.items()
+    ]
+    screen.table(Table("", ["stage", "status"], rows))
+    if path := planned.path("measure"):
+        measures = open_dataset(path)
+        if table := scalar_table("Image quality", measures[sorted({"entropy", "contrast"} & set(measures))]):
+            screen.table(table)
+    if (path := planned.path("estimate")) and (table := target_table("Estimates", open_dataset(path))):
+        _show_estimates(screen, table)
+    for step, text in planned.notes():
+        screen.line(f"Note from {step}: {text}")
+    summary = planned.summary()
+    for name in ("estimates", "image", "report"):
+        if summary[name]:
+            screen.line(f"{name + ':':<11}{summary[name]}")
+    return summary
+
+
+def _show_estimates(screen: Screen, table: Table) -> None:
+    few = len(table.rows) <= _FEW_TARGETS
+    shown = [
+        index
+        for index, name in enumerate(table.header)
+        if name != "flag" and (few or name.startswith(_BRIEF))
+    ]
+    brief = Table(
+        table.title,
+        [table.header[index] for index in shown],
+        [[row[index] for index in shown] for row in table.rows],
+    )
+    screen.table(transposed(brief) if few else brief)
+    if "flag" in table.header:
+        flags = [row[table.header.index("flag")] for row in table.rows]
+        for flag in filter(None, dict.fromkeys(flags)):
+            screen.line(
+                f"Target {', '.join(str(index) for index, each in enumerate(flags) if each == flag)}: {flag}"
+            )

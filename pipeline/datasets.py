@@ -1,0 +1,121 @@
+"""Datasets in Zarr: written with checksums, in tiles, and so that a plain `xarray.open_zarr` is silent."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import fsspec
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from sarflow.stages.errors import InputError
+
+BLOCK_BYTES = 2**26  # of one block of a large array, unless the memory limit asks for less
+_WHOLE_BYTES = 2**23  # a smaller array is one chunk
+_TILE_SIDE = 1024
+
+
+def tile_shape(shape: tuple[int, ...], itemsize: int, block_bytes: int = BLOCK_BYTES) -> tuple[int, ...]:
+    """Chunks such that a strip of them along either of the last two axes fits in a block.
+
+    One stage can then write by pulses and the next read by range: the corner turn goes through Zarr.
+    """
+    total = int(np.prod(shape, dtype=np.int64)) * itemsize
+    if total <= min(_WHOLE_BYTES, block_bytes):
+        return tuple(max(1, size) for size in shape)
+    if len(shape) == 1:
+        return (_WHOLE_BYTES // itemsize,)
+    sides = [2 ** int(np.log2(max(1, block_bytes * size / total))) for size in shape[-2:]]
+    tile = [min(size, side, _TILE_SIDE) for size, side in zip(shape[-2:], sides, strict=True)]
+    layers = max(1, _WHOLE_BYTES // (tile[0] * tile[1] * itemsize))
+    leading = [1] * (len(shape) - 3) + [min(size, layers) for size in shape[-3:-2]]
+    return (*leading, *tile)
+
+
+def _encoding(shape: tuple[int, ...], dtype: np.dtype, block_bytes: int) -> dict[str, Any]:
+    encoding: dict[str, Any] = {
+        "chunks": tile_shape(shape, dtype.itemsize, block_bytes),
+        "compressors": [Crc32cCodec()],
+    }
+    if dtype.kind in "cf":
+        # A lost chunk then reads as NaN, and not as a plausible zero.
+        encoding["fill_value"] = complex(np.nan, np.nan) if dtype.kind == "c" else np.nan
+    return encoding
+
+
+def write_dataset(dataset: xr.Dataset, url: str, block_bytes: int = BLOCK_BYTES) -> None:
+    """Write an in-memory dataset, beside any arrays that `create_array` put at `url`."""
+    dataset = dataset.drop_encoding()
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind in "UT" or (variable.dtype.kind == "O" and not variable.size):
+            dataset[name] = variable.astype(np.dtypes.StringDType())
+    dataset.attrs = plain(dataset.attrs)
+    encoding = {
+        name: _encoding(each.shape, each.dtype, block_bytes) for name, each in dataset.variables.items()
+    }
+    try:
+        dataset.to_zarr(
+            url, mode="a", zarr_format=3, consolidated=False, encoding=encoding, write_empty_chunks=True
+        )
+    except TypeError as error:
+        raise InputError(
+            f"its result cannot be stored: {error}. Return numbers, booleans and text."
+        ) from None
+    _consolidate(url)
+
+
+def _consolidate(url: str) -> None:
+    """Copy each array's metadata into the group's, without which `xarray.open_zarr` warns.
+
+    Zarr's own function for this warns too, and a warning cannot be silenced safely among threads.
+    """
+    files, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+    names = [path.rpartition("/")[2] for path in files.ls(root, detail=False)]
+    arrays = {
+        name: json.loads(files.cat_file(f"{root}/{name}/zarr.json"))
+        for name in sorted(set(names) - {"zarr.json"})
+    }
+    group = json.loads(files.cat_file(f"{root}/zarr.json"))
+    group["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    files.pipe_file(f"{root}/zarr.json", json.dumps(group).encode())
+
+
+def create_array(
+    url: str, name: str, like: xr.Variable, shape: tuple[int, ...], chunks: tuple[int, ...]
+) -> None:
+    """An empty variable for tasks to fill by `write_region`."""
+    encoding: dict[str, Any] = _encoding(shape, like.dtype, BLOCK_BYTES) | {"chunks": chunks}
+    zarr.open_group(url, mode="a", zarr_format=3).create_array(
+        name,
+        shape=shape,
+        dtype=like.dtype,
+        dimension_names=list(map(str, like.dims)),
+        attributes=plain(like.attrs),
+        **encoding,
+    )
+
+
+def write_region(url: str, name: str, region: tuple[slice, ...], values: np.ndarray) -> None:
+    """Write whole chunks only: two writers of one chunk would lose data without a word."""
+    zarr.open_array(f"{url}/{name}", mode="r+").with_config({"write_empty_chunks": True})[region] = values
+
+
+def open_dataset(url: str, *, dask: bool = False) -> xr.Dataset:
+    """A stored dataset, lazily."""
+    return xr.open_dataset(
+        url,
+        engine="zarr",
+        chunks={} if dask else None,
+        cache=False,
+        consolidated=True,
+        decode_timedelta=False,
+    )
+
+
+def plain(value: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes or parameters as JSON would hold them."""
+    return json.loads(
+        json.dumps(dict(value), default=lambda each: each.tolist() if hasattr(each, "tolist") else str(each))
+    )

@@ -1,0 +1,204 @@
+"""Computing the steps of a plan that the store lacks, as a Dask graph."""
+
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import xarray as xr
+from dask import threaded
+from dask.utils import format_bytes
+
+from sarflow.catalogs.recipe import Step, blaming
+from sarflow.pipeline import blocks
+from sarflow.pipeline.datasets import BLOCK_BYTES, open_dataset, write_dataset
+from sarflow.pipeline.executor import Executor, Shared, machine_memory
+from sarflow.pipeline.plan import Node
+from sarflow.pipeline.readers.source import EchoSource
+from sarflow.pipeline.store import Store, stamp
+from sarflow.stages.contract import IN_PLACE, Tasks
+from sarflow.stages.echo import require_finite
+from sarflow.stages.errors import InputError
+
+_STEPS_AT_ONCE = 2
+_WORKING_COPIES = 3  # of its inputs, that a stage is taken to hold
+
+
+@dataclass(frozen=True)
+class StageCall:
+    """A step and where its inputs lie: all that a worker needs to compute it, or a block of it."""
+
+    step: Step
+    urls: tuple[str, ...]
+
+    def __call__(self, selection: Mapping[Hashable, slice], tasks: Tasks = IN_PLACE) -> xr.Dataset:
+        inputs = [open_dataset(url).isel(selection, missing_dims="ignore").load() for url in self.urls]
+        for dataset in inputs:
+            # A stage sees the same dataset here as in a trial, and hands on no stale notes.
+            dataset.attrs = {
+                key: value
+                for key, value in dataset.attrs.items()
+                if key not in ("provenance", "sarflow_format", "notes")
+            }
+        return self.step.stage.load()(inputs, self.step.parameters(), tasks).compute()
+
+
+def _write_whole(
+    url: str, compute: blocks.Compute, attributes: Mapping[str, Any], block_bytes: int
+) -> list[str]:
+    result = compute({})
+    write_dataset(result.assign_attrs(attributes), url, block_bytes)
+    return result.attrs.get("notes", [])
+
+
+class StoredTasks(Tasks):
+    """Spreads a stage's own work over the executor, and keeps its parts in the store."""
+
+    def __init__(self, node: Node, store: Store, executor: Executor, stopped: threading.Event) -> None:
+        self.node, self.store, self.executor, self.stopped = node, store, executor, stopped
+        self.parts: list[str] = []
+
+    def share(self, value: Any) -> Any:
+        return Shared(value)
+
+    def map(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> list[Any]:
+        if self.stopped.is_set():
+            raise KeyboardInterrupt
+        items, name = list(items), getattr(function, "__name__", "task").strip("_")
+        with self.executor.progress.task(f"  {name.replace('_', ' ')}", len(items)) as advance:
+            return self.executor.map(function, items, *shared, name=f"{self.node.name}_{name}", done=advance)
+
+    def recall(self, name: str) -> xr.Dataset | None:
+        entry = self.store.entry(part_name(self.node, name))
+        if entry is None or self.node.forced or self.store.damage(entry, thorough=True):
+            return None
+        self.parts.append(name)
+        return open_dataset(entry.url)
+
+    def keep(self, name: str, make: Callable[[], xr.Dataset]) -> None:
+        entry_name, details = (
+            part_name(self.node, name),
+            {"step": f"{self.node.name}.{name}", "identity": self.node.identity},
+        )
+        with self.store.attempt(entry_name) as url:
+            write_dataset(make().assign_attrs(stamp(details)), url)
+            self.store.commit(
+                entry_name, url, details, replace=self.node.forced or bool(self.store.entry(entry_name))
+            )
+        self.parts.append(name)
+
+
+def part_name(node: Node, part: str) -> str:
+    return f"{node.name}.{part}-{node.key}"
+
+
+def execute(nodes: dict[str, Node], recipe_name: str, store: Store, executor: Executor) -> None:
+    """Give every node an entry. Steps that do not depend on each other run side by side."""
+    missing = {name: node for name, node in nodes.items() if node.entry is None}
+    if not missing:
+        return
+    store.create()
+    if executor.distributed:
+        from sarflow.pipeline.cluster import check_store
+
+        check_store(executor.client, store)
+    stopped = threading.Event()
+
+    def task(node: Node) -> Callable[..., None]:
+        def compute(*_: None) -> None:
+            started = time.perf_counter()
+            with executor.progress.task(node.name):
+                _compute(node, nodes, recipe_name, store, executor, stopped)
+            node.seconds = time.perf_counter() - started
+
+        return compute
+
+    graph = {
+        name: (task(node), *(each for each in node.inputs if each in missing))
+        for name, node in missing.items()
+    }
+    pool = ThreadPoolExecutor(_STEPS_AT_ONCE)
+    try:
+        threaded.get(graph, list(graph), pool=pool)
+    except Exception:
+        stopped.set()
+        pool.shutdown(cancel_futures=True)  # a step that is under way still gets to commit
+        raise
+    finally:
+        stopped.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _compute(
+    node: Node,
+    nodes: dict[str, Node],
+    recipe_name: str,
+    store: Store,
+    executor: Executor,
+    stopped: threading.Event,
+) -> None:
+    details: dict[str, Any] = {"step": node.name, "recipe": recipe_name, "identity": node.identity}
+    with store.attempt(node.entry_name) as url:
+        if isinstance(node.work, EchoSource):
+            notes = _read(node.work, url, stamp(details | {"files": node.work.names}), executor)
+        else:
+            call = StageCall(node.work, tuple(nodes[name].entry.url for name in node.inputs))  # type: ignore[union-attr]
+            tasks = StoredTasks(node, store, executor, stopped)
+            with blaming(f"stage '{node.name}'"):
+                notes = _run_stage(call, url, stamp(details), tasks, executor)
+            details["parts"] = tasks.parts
+        node.entry = store.commit(node.entry_name, url, details | {"notes": notes}, replace=node.replaces)
+
+
+def _run_stage(
+    call: StageCall, url: str, attributes: dict[str, Any], tasks: Tasks, executor: Executor
+) -> list[str]:
+    name, loaded = call.step.name, call.step.stage.load()
+    inputs = [open_dataset(each) for each in call.urls]
+    size, block_bytes = sum(each.nbytes for each in inputs), executor.block_bytes()
+    if inputs and (dim := blocks.split_dim(inputs[0], loaded.needs.whole)):
+        [sample] = executor.map(blocks.probe, [call], dim, name=f"{name}_probe")
+        if layout := blocks.Blocks.create(url, sample, dim, inputs[0].sizes[dim], size, block_bytes):
+            with executor.progress.task("  blocks", len(layout.slices)) as advance:
+                remainders = executor.map(
+                    blocks.write_block, layout.slices, call, layout, name=name, done=advance
+                )
+            return layout.finish(remainders, attributes).attrs.get("notes", [])
+    # A stage that spreads its own work runs here, and sends that work out.
+    memory = machine_memory() if loaded.takes_tasks else executor.task_memory()
+    if size * _WORKING_COPIES > memory:
+        raise InputError(
+            f"it must hold its inputs whole, and needs about {format_bytes(size * _WORKING_COPIES)}, but has "
+            f"{format_bytes(memory)}. Raise --memory-limit, use a larger machine, or cut the echo down."
+        )
+    if loaded.takes_tasks:
+        return _write_whole(url, partial(call, tasks=tasks), attributes, block_bytes)
+    return executor.map(_write_whole, [url], call, attributes, block_bytes, name=name)[0]
+
+
+def _read(source: EchoSource, url: str, attributes: dict[str, Any], executor: Executor) -> list[str]:
+    """Copy the user's echo into the store, here: the workers need not see the user's files."""
+    with source.open() as echo:
+
+        def load(selection: Mapping[Hashable, slice]) -> xr.Dataset:
+            block = echo.isel(selection).compute()
+            require_finite(block["echo"].values)
+            return block
+
+        block_bytes = executor.block_bytes() if executor.distributed else BLOCK_BYTES
+        layout = None
+        if echo.nbytes > block_bytes:
+            layout = blocks.Blocks.create(
+                url, blocks.probe(load, "pulse"), "pulse", echo.sizes["pulse"], 0, block_bytes
+            )
+        if layout is None:
+            return _write_whole(url, load, attributes, block_bytes)
+        with executor.progress.task("  blocks", len(layout.slices)) as advance:
+            remainders = []
+            for rows in layout.slices:
+                remainders.append(blocks.write_block(rows, load, layout))
+                advance()
+        return layout.finish(remainders, attributes).attrs.get("notes", [])

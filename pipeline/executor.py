@@ -1,0 +1,185 @@
+"""Where tasks run: on local threads, on a local cluster, or on a cluster that the user names."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import dask
+import psutil
+from dask.utils import parse_bytes
+
+from sarflow.pipeline.datasets import BLOCK_BYTES
+from sarflow.pipeline.progress import Progress
+from sarflow.stages.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_RETRIES = 3  # of a map whose shared values were lost with their workers
+_BLOCKS_IN_MEMORY = 16  # a worker's memory, in blocks: a task holds several copies of one
+
+
+@dataclass
+class Shared:
+    """A value that was, or will be, sent to the workers once."""
+
+    value: Any
+    future: Any = None
+
+
+class Call:
+    """A function and its arguments, hidden from Dask, which would search every container for keys."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Iterable[Any]) -> None:
+        self.function = function
+        self.arguments = [Shared if isinstance(each, Shared) else each for each in arguments]
+
+    def __call__(self, *shared: Any) -> Any:
+        values = iter(shared)
+        return self.function(*(next(values) if each is Shared else each for each in self.arguments))
+
+
+class Executor:
+    """Starts or joins a cluster only when there is something to compute."""
+
+    def __init__(
+        self,
+        progress: Progress,
+        client: "Client | None" = None,
+        scheduler: str | None = None,
+        workers: int | None = None,
+        memory_limit: str | int | None = None,
+        *,
+        prefer_cluster: bool = False,
+    ) -> None:
+        if (client is not None or scheduler) and (workers or memory_limit):
+            raise InputError(
+                "--workers and --memory-limit size a local cluster. Leave them out with --scheduler."
+            )
+        if workers is not None and not 1 <= workers <= 1024:
+            raise InputError(f"--workers cannot be {workers}. Give a number from 1 to 1024.")
+        self._memory_limit = None if memory_limit is None else _parse_size(memory_limit)
+        self.progress, self._given, self._scheduler, self._workers = progress, client, scheduler, workers
+        self.distributed = bool(client is not None or scheduler or workers or memory_limit or prefer_cluster)
+        self._client: Client | None = None
+        self._lock, self._cleanup = threading.Lock(), ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    @property
+    def client(self) -> "Client":
+        from sarflow.pipeline import cluster  # `distributed` is slow to import, and a small run needs none
+
+        with self._lock:
+            if self._client is None:
+                client = self._given
+                if client is None and self._scheduler:
+                    client = self._cleanup.enter_context(cluster.connect(self._scheduler))
+                elif client is None:
+                    client = self._cleanup.enter_context(
+                        cluster.start_local(self._workers, self._memory_limit)
+                    )
+                cluster.check_workers(client, self.progress)
+                self._client = client
+            return self._client
+
+    def task_memory(self) -> int:
+        """The bytes that one task may use."""
+        if not self.distributed:
+            return machine_memory()
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        return min(
+            ((each["memory_limit"] or machine_memory()) // each["nthreads"] for each in workers),
+            default=2**30,
+        )
+
+    def block_bytes(self) -> int:
+        return min(BLOCK_BYTES, self.task_memory() // _BLOCKS_IN_MEMORY)
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        items: Iterable[Any],
+        *shared: Any,
+        name: str,
+        done: Callable[[], None] | None = None,
+    ) -> list[Any]:
+        """`function(item, *shared)` for each item, as Dask tasks called `name`. `done` hears of each."""
+        calls = [Call(function, (item, *shared)) for item in items]
+        large = [each for each in shared if isinstance(each, Shared)]
+        if not self.distributed:
+            return _on_threads(calls, [each.value for each in large], name, done)
+        for _ in range(_RETRIES):
+            try:
+                return self._on_cluster(calls, large, name, done)
+            except CancelledError:
+                for each in large:
+                    each.future = None
+        return self._on_cluster(calls, large, name, done)
+
+    def _on_cluster(
+        self, calls: list[Call], large: list[Shared], name: str, done: Callable[[], None] | None
+    ) -> list[Any]:
+        from distributed import as_completed
+
+        client, batch = self.client, os.urandom(6).hex()
+        for each in large:
+            if each.future is None:
+                [each.future] = client.scatter([each.value], broadcast=True, hash=False)
+        values = [each.future for each in large]
+        futures = [
+            client.submit(call, *values, key=(f"{name}-{batch}", index)) for index, call in enumerate(calls)
+        ]
+        try:
+            for future in as_completed(futures, loop=client.loop):
+                if future.status != "finished":
+                    future.result()
+                if done:
+                    done()
+            return client.gather(futures)
+        except BaseException:
+            client.cancel(futures)
+            raise
+
+
+def _on_threads(
+    calls: list[Call], values: list[Any], name: str, done: Callable[[], None] | None
+) -> list[Any]:
+    def task(call: Call) -> Callable[[], Any]:
+        def run() -> Any:
+            result = [call(*values)]
+            if done:
+                done()
+            return result
+
+        return run
+
+    from dask import threaded
+
+    graph = {(name, index): (task(call),) for index, call in enumerate(calls)}
+    scheduler: Any = threaded.get if len(calls) > 1 else dask.get
+    return [result for [result] in scheduler(graph, list(graph))]
+
+
+def machine_memory() -> int:
+    return int(psutil.virtual_memory().total)
+
+
+def _parse_size(size: str | int) -> int:
+    try:
+        parsed = parse_bytes(size)
+    except ValueError:
+        parsed = 0
+    if parsed < 2**28:
+        raise InputError(
+            f"--memory-limit cannot be {size!r}. Give each worker's memory, 300MB or more, as 4GB."
+        )
+    return parsed

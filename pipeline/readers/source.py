@@ -1,0 +1,139 @@
+"""The echo that a user brings: files or a dataset, known to the cache by content."""
+
+import hashlib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sarflow.catalogs.recipe import INPUT, Recipe, blaming
+from sarflow.catalogs.sources import own_digest
+from sarflow.catalogs.validation import validate
+from sarflow.pipeline.datasets import BLOCK_BYTES, plain
+from sarflow.pipeline.readers.files import expand, open_files
+from sarflow.pipeline.readers.options import InputOptions
+from sarflow.stages.echo import validate_echo
+from sarflow.stages.errors import InputError
+
+Input = xr.Dataset | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class EchoSource:
+    given: xr.Dataset | tuple[Path, ...]
+    options: InputOptions
+
+    @classmethod
+    def of(cls, given: Input | None, recipe: Recipe) -> "EchoSource | None":
+        """The input named by the caller or else by the recipe's `input.path`; None means to simulate."""
+        table = dict(recipe.tables.get(INPUT, {}))
+        own_paths = table.pop("path", None)
+        with blaming(recipe.source):
+            options = validate(InputOptions, table, INPUT)
+            if isinstance(given, xr.DataTree):
+                given = given.to_dataset()
+            if isinstance(given, xr.Dataset):
+                return cls(given, options)
+            if given is None and own_paths is None:
+                if table:
+                    raise InputError(
+                        f"'input.{next(iter(table))}' describes a file, but none is given. Add --input PATH."
+                    )
+                return None
+        from_recipe = given is None and f"{INPUT}.path" not in recipe.set_keys
+        paths: Any = own_paths if given is None else given
+        paths = [paths] if not isinstance(paths, list | tuple) else paths
+        if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+            raise InputError("the input must be an echo dataset, a path, or a list of paths.")
+        folder = recipe.folder if from_recipe else Path()
+        return cls(tuple(expand([folder / Path(path).expanduser() for path in paths])), options)
+
+    @property
+    def names(self) -> list[str]:
+        return ["the input dataset"] if isinstance(self.given, xr.Dataset) else list(map(str, self.given))
+
+    @property
+    def label(self) -> str:
+        return self.names[0] + (f" and {len(self.names) - 1} more" if len(self.names) > 1 else "")
+
+    def identity(self) -> dict[str, Any]:
+        """All that the echo's cache key hashes."""
+        with blaming(self.label):
+            content = (
+                _hash_dataset(self.given) if isinstance(self.given, xr.Dataset) else _hash_files(self.given)
+            )
+        options = plain(self.options.model_dump(exclude_defaults=True))
+        return {
+            "stage": "read",
+            "code": own_digest(__name__),
+            "parameters": options,
+            "content": content,
+            "inputs": {},
+        }
+
+    @contextmanager
+    def open(self) -> Iterator[xr.Dataset]:
+        """The validated echo, lazy where the format allows."""
+        with blaming(self.label):
+            dataset = self.given if isinstance(self.given, xr.Dataset) else open_files(self.given)
+            yield validate_echo(_with_options(dataset, self.options))
+
+
+def _with_options(dataset: xr.Dataset, options: InputOptions) -> xr.Dataset:
+    names = {
+        "carrier_frequency",
+        "bandwidth",
+        "chirp_rate",
+        "pulse_duration",
+        "scene_centre",
+        "antenna_length",
+    }
+    dataset = dataset.assign_attrs(options.model_dump(include=names, exclude_none=True))
+    if options.prf and "pulse" in dataset.dims:
+        pulses = dataset.sizes["pulse"]
+        dataset = dataset.assign_coords(
+            slow_time=("pulse", (np.arange(pulses) - (pulses - 1) / 2) / options.prf)
+        )
+    if options.conjugate and "echo" in dataset:
+        dataset = dataset.assign(echo=dataset["echo"].conj())
+    return dataset
+
+
+def _hash_files(paths: Sequence[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in paths:
+        for file in sorted(each for each in path.rglob("*") if each.is_file()) if path.is_dir() else [path]:
+            digest.update(file.relative_to(path).as_posix().encode(errors="replace"))
+            try:
+                with file.open("rb") as stream:
+                    digest.update(hashlib.file_digest(stream, "sha256").digest())
+            except OSError as error:
+                raise InputError(f"it cannot be read ({error.strerror}). Check its rights.") from None
+    return digest.hexdigest()[:20]
+
+
+def _hash_dataset(dataset: xr.Dataset) -> str:
+    digest = hashlib.sha256(_described(dataset.attrs))
+    for name, variable in sorted(dataset.variables.items(), key=lambda item: str(item[0])):
+        digest.update(
+            f"{name}{variable.dims}{variable.shape}{variable.dtype}".encode() + _described(variable.attrs)
+        )
+        rows = max(1, BLOCK_BYTES * (variable.shape or (1,))[0] // max(1, variable.nbytes))
+        blocks = (
+            (variable[first : first + rows] for first in range(0, len(variable), rows))
+            if variable.ndim
+            else [variable]
+        )
+        for block in blocks:
+            values = block.values
+            digest.update(repr(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes())
+    return digest.hexdigest()[:20]
+
+
+def _described(attributes: Mapping[Any, Any]) -> bytes:
+    return repr(sorted(plain(attributes).items())).encode()

@@ -1,0 +1,78 @@
+"""Drawing labelled arrays: panels, axes with units, and maps in dB."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from sarflow.stages.kernels.signal import power
+
+_PIXELS = 400  # along each side of a map
+_READ_SAMPLES = 2**22  # at once
+
+
+def panels(columns: int = 1, rows: int = 1, height: float = 3.9) -> tuple[Figure, list[Axes]]:
+    """A figure, half the page wide for one column and the whole page for more."""
+    figure = Figure((5.6 if columns == 1 else 11.4, height * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib will not take for mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axis_label(variable: xr.DataArray) -> str:
+    units, name = variable.attrs.get("units", "1"), variable.attrs.get("long_name", variable.name)
+    return literal(f"{name} ({units})" if units != "1" else name)
+
+
+def decibels(levels: NDArray, span: float = 120.0) -> NDArray:
+    """Powers in dB below their peak."""
+    return 10 * np.log10(np.maximum(levels / max(np.nanmax(levels, initial=0), 1e-300), 10 ** (-span / 10)))
+
+
+def coordinate(array: xr.DataArray, dim: Any) -> xr.DataArray:
+    """What to draw along a dimension: slow time for pulses, if it is known."""
+    return array["slow_time"] if dim == "pulse" and "slow_time" in array.coords else array[dim]
+
+
+def draw_map(
+    axes: Axes, array: xr.DataArray, span: float = 50.0, *, equal: bool = False, bar: bool = True
+) -> None:
+    """A 2-D array in dB: complex values by their power, and real ones as powers. It is read in strips."""
+    rows, columns = (coordinate(array, dim) for dim in array.dims)
+    shown = axes.imshow(
+        decibels(_reduced(array), span),
+        origin="lower",
+        extent=(*_edges(columns.values), *_edges(rows.values)),
+        aspect="equal" if equal else "auto",
+        vmin=-span,
+        vmax=0,
+        cmap="magma",
+    )
+    axes.set(xlabel=axis_label(columns), ylabel=axis_label(rows))
+    if bar:
+        axes.figure.colorbar(shown, ax=axes, label="dB", pad=0.02)
+
+
+def _edges(axis: NDArray) -> tuple[float, float]:
+    half = (axis[-1] - axis[0]) / (2 * len(axis) - 2) if len(axis) > 1 else 0.5
+    return axis[0] - half, axis[-1] + half
+
+
+def _reduced(array: xr.DataArray) -> NDArray:
+    """The highest power in each cell of a coarser grid, so that no point target is lost."""
+    height, width = array.shape
+    down, across = -(-height // _PIXELS), -(-width // _PIXELS)
+    step = down * max(1, _READ_SAMPLES // (down * width))
+    strips = []
+    for first in range(0, height, step):
+        values = array.variable[first : first + step].values
+        levels = power(values) if values.dtype.kind == "c" else values
+        levels = np.maximum.reduceat(levels, np.arange(0, len(levels), down), axis=0)
+        strips.append(np.maximum.reduceat(levels, np.arange(0, width, across), axis=1))
+    return np.vstack(strips)

@@ -1,0 +1,191 @@
+"""A picture for each stage, chosen by what its dataset holds, so that a user's stage gets one too."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from sarflow.pipeline.report.drawing import axis_label, decibels, draw_map, panels
+from sarflow.pipeline.report.page import Picture
+from sarflow.stages.kernels.signal import power
+
+Results = Mapping[str, xr.Dataset]  # every stage's dataset, by its name
+Painter = Callable[[xr.Dataset, Results], Iterator[Picture]]
+
+_MOST_CHIPS = 4
+_MOST_MARKS = 5000
+_MOST_LABELS = 12
+
+
+def tracks(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    if "tx_position" not in dataset or "echo" in dataset:
+        return
+    figure, [axes] = panels()
+    transmitter = dataset["tx_position"].values
+    for number, track in enumerate(dataset["rx_position"].values.reshape(-1, *transmitter.shape)):
+        axes.plot(*track.T[:2], "C0", linewidth=3, label="_" if number else "receiver")
+    axes.plot(*transmitter.T[:2], "C1--", marker="o", markevery=[0], label="transmitter")
+    axes.plot(*dataset.attrs["scene_centre"][:2], "k+", markersize=10, label="scene centre")
+    axes.set(xlabel="x, along track (m)", ylabel="y, across track (m)")
+    axes.legend()
+    yield Picture.of(figure, "The tracks from above. The dot marks the first pulse.")
+
+
+def scatterers(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    if "position" not in dataset or "amplitude" not in dataset or not dataset.sizes.get("scatterer"):
+        return
+    figure, [axes] = panels()
+    levels = decibels(power(dataset["amplitude"].values), 40)
+    shown = np.argsort(levels)[-_MOST_MARKS:]
+    x, y = dataset["position"].values[shown, :2].T
+    dots = axes.scatter(
+        x, y, c=levels[shown], s=np.clip(4000 / len(shown), 2, 30), vmin=-40, vmax=0, cmap="viridis_r"
+    )
+    figure.colorbar(dots, label="dB", pad=0.02)
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", "datalim")
+    yield Picture.of(figure, "The true scatterers at slow time 0, and their power.")
+
+
+def echoes(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    if "echo" not in dataset or not dataset["echo"].size or "pulse" not in dataset["echo"].dims:
+        return
+    echo = dataset["echo"]
+    leading = [dim for dim in echo.dims[:-1] if dim != "pulse"]
+    figure, [axes] = panels()
+    draw_map(axes, echo.isel(dict.fromkeys(leading, 0)))
+    yield Picture.of(
+        figure, "The power of each sample" + "".join(f", for the first {dim}" for dim in leading) + "."
+    )
+
+
+def images(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    if "image" not in dataset or dataset["image"].ndim != 2:
+        return
+    image = dataset["image"]
+    height, width = (float(np.ptp(image[dim].values)) or 1.0 for dim in image.dims)
+    figure, [axes] = panels()
+    figure.set_size_inches(8.0, 6.0)
+    in_metres = len({image[dim].attrs.get("units") for dim in image.dims}) == 1
+    draw_map(axes, image, 45, equal=in_metres and 1 / 3 < height / width < 3)
+    caption = "The image's power."
+    if image.dims == ("y", "x") and _mark_targets(axes, results):
+        figure.legend(loc="outside upper center", ncols=2, facecolor="0.25", labelcolor="white", framealpha=1)
+        caption += " Marks show where targets are at slow time 0."
+    yield Picture.of(figure, caption)
+
+
+def _mark_targets(axes: Axes, results: Results) -> bool:
+    axes.set_autoscale_on(False)
+    marked = False
+    for name, meaning, style in (("scene", "true position", "s"), ("estimate", "estimated position", "o")):
+        targets = results.get(name, xr.Dataset())
+        if "x_position" not in targets or not targets.sizes["target"]:
+            continue
+        x, y, colour = (
+            targets["x_position"].values,
+            targets["y_position"].values,
+            "cyan" if style == "o" else "lime",
+        )
+        size = (330 if style == "s" else 170) / (1 if len(x) <= _MOST_LABELS else 3)
+        axes.scatter(x, y, size, "none", marker=style, edgecolors=colour, linewidths=0.7, label=meaning)
+        marked = True
+        if name == "estimate" and len(x) <= _MOST_LABELS:
+            for index, text in enumerate(_velocity_labels(targets)):
+                side = 1 if index % 2 else -1
+                place: dict[str, Any] = {
+                    "xytext": (14 * side, 0),
+                    "ha": "left" if side > 0 else "right",
+                    "va": "center",
+                }
+                axes.annotate(
+                    text, (x[index], y[index]), textcoords="offset points", color=colour, fontsize=8, **place
+                )
+    return marked
+
+
+def _velocity_labels(targets: xr.Dataset) -> Iterator[str]:
+    for index in range(targets.sizes["target"]):
+        target = targets.isel(target=index)
+        speeds = [
+            f"{float(target[f'{name}_velocity']):z.1f} {word}"
+            for name, word in (("radial", "radial"), ("along_track", "along"))
+            if np.isfinite(target.get(f"{name}_velocity", np.nan))
+        ]
+        yield f"{index}: " + (
+            "still" if target.get("still", False) else ", ".join(speeds) + " m/s" * bool(speeds)
+        )
+
+
+def chips(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    if "chip" not in dataset:
+        return
+    for index in range(min(dataset.sizes["target"], _MOST_CHIPS)):
+        chip = dataset["chip"].isel(target=index).load()
+        levels = decibels(power(chip.values))
+        row, column = np.unravel_index(levels.argmax(), levels.shape)
+        figure, (left, *cuts) = panels(3, height=3.1)
+        draw_map(left, chip, 40)
+        for axes, dim, cut in zip(cuts, chip.dims[::-1], (levels[row], levels[:, column]), strict=True):
+            axes.plot(chip[dim], cut)
+            axes.set(xlabel=axis_label(chip[dim]), ylabel="power (dB)", ylim=(-50, 2))
+            axes.grid(alpha=0.3)
+        yield Picture.of(figure, f"Target {index} in its own frame, and the cuts through its peak.")
+
+
+def planes(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    """Powers over two search axes, such as the Hough plane."""
+    for name, plane in dataset.data_vars.items():
+        if str(name).endswith("_plane") and plane.ndim == 2 and plane.size:
+            figure, [axes] = panels()
+            draw_map(axes, plane, 25)
+            yield Picture.of(figure, f"{name}: {plane.attrs.get('long_name', '')}.")
+
+
+def residual_energy(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    if "residual_energy" not in dataset or dataset["residual_energy"].size < 2:
+        return
+    energy = dataset["residual_energy"]
+    figure, [axes] = panels(height=3.0)
+    axes.plot(energy[energy.dims[0]], energy, "o-")
+    axes.set(xlabel="pass of CLEAN", ylabel="residual energy (dB)")
+    axes.locator_params("x", integer=True)
+    axes.grid(alpha=0.3)
+    yield Picture.of(figure, "The energy left in the echo after each pass. It ends at that of the noise.")
+
+
+def histories(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    profiles = results.get("compress", xr.Dataset())
+    if "range_history" not in dataset or "slow_time" not in profiles.coords or profiles.attrs.get("periodic"):
+        return
+    first = {"channel": 0}
+    ranges = (
+        dataset["range_history"].isel(first, missing_dims="ignore").values
+        - profiles["reference_range"].values
+    )
+    margin = 30 * float(profiles["range"][1] - profiles["range"][0])
+    window = (
+        profiles["echo"]
+        .isel(first, missing_dims="ignore")
+        .sel(range=slice(np.nanmin(ranges) - margin, np.nanmax(ranges) + margin))
+    )
+    if window.size:
+        figure, [axes] = panels()
+        draw_map(axes, window)
+        axes.set_autoscale_on(False)
+        axes.plot(ranges.T, profiles["slow_time"], "c--", linewidth=1)
+        yield Picture.of(figure, "The estimated range histories (dashed) over the range profiles.")
+
+
+PAINTERS: tuple[Painter, ...] = (
+    tracks,
+    scatterers,
+    echoes,
+    images,
+    chips,
+    planes,
+    histories,
+    residual_energy,
+)

@@ -1,0 +1,269 @@
+"""The store: results under content keys, on a disk or at an fsspec URL.
+
+    sarflow-store.json                  the format version
+    results/STEP-KEY/ATTEMPT.zarr       a dataset; each attempt to compute it has a name of its own
+    results/STEP-KEY/manifest.json      names the attempt that counts, and is written last
+    leases/, reports/, sweeps/
+
+Readers trust the manifest alone, so a result becomes visible only when it is whole.
+"""
+
+import errno
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import google_crc32c
+from fsspec.implementations.local import LocalFileSystem
+
+import sarflow
+from sarflow.stages.errors import InputError
+
+FORMAT_VERSION = 1
+DEFAULT_STORE = "sarflow-store"
+MARKER, MANIFEST = "sarflow-store.json", "manifest.json"
+
+
+class StoreError(OSError):
+    """The store cannot take a result. The message says why, and what to do."""
+
+
+def content_key(parts: Any) -> str:
+    """The hash of plain data."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]
+
+
+def stamp(provenance: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that every stored dataset carries."""
+    made = {"sarflow": sarflow.__version__, "created": datetime.now(UTC).isoformat(timespec="seconds")}
+    return {"sarflow_format": FORMAT_VERSION, "provenance": json.dumps({**provenance, **made}, default=str)}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A committed result."""
+
+    name: str  # STEP-KEY
+    url: str  # of the dataset
+    manifest: dict[str, Any]
+
+    @property
+    def size(self) -> int:
+        return sum(self.manifest["files"].values())
+
+
+class Store:
+    def __init__(self, location: str | os.PathLike[str] | None = None) -> None:
+        self.location = os.fspath(location or os.environ.get("SARFLOW_STORE") or DEFAULT_STORE)
+        try:
+            self.fs, root = fsspec.core.url_to_fs(self.location, use_listings_cache=False)
+        except (ValueError, ImportError) as error:
+            raise InputError(
+                f"--store {self.location}: {error}. Give a folder, or install that file system."
+            ) from None
+        self.root: str = root.rstrip("/")
+        self.local = isinstance(self.fs, LocalFileSystem)
+        self.location = self.url()
+        self._check_format()
+
+    def url(self, *parts: str) -> str:
+        path = "/".join([self.root, *parts])
+        return path if self.local else self.fs.unstrip_protocol(path)
+
+    def read(self, *parts: str) -> bytes | None:
+        try:
+            return self.fs.cat_file(self.url(*parts))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def names(self, *parts: str) -> list[str]:
+        """What a folder of the store holds; nothing if it is absent."""
+        try:
+            return sorted(
+                path.rstrip("/").rpartition("/")[2] for path in self.fs.ls(self.url(*parts), detail=False)
+            )
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def write(self, *parts: str, content: bytes, replace: bool = True) -> bool:
+        """Write a file all at once. Without `replace`, says whether this writer was the first."""
+        with self.writing():
+            if not self.local:
+                if first := replace or not self.fs.exists(self.url(*parts)):
+                    self.fs.pipe_file(self.url(*parts), content)
+                return first
+            path = Path(self.url(*parts))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_name(f"{uuid.uuid4().hex[:12]}.partial")
+            try:
+                draft.write_bytes(content)
+                if not replace:
+                    try:
+                        os.link(draft, path)
+                        return True
+                    except OSError:  # it exists, or this file system has no hard links
+                        if path.exists():
+                            return False
+                draft.replace(path)
+                return True
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def write_json(self, *parts: str, content: Any, replace: bool = True) -> bool:
+        """Write plain data with a checksum."""
+        sealed = {"checksum": content_key(content), "content": content}
+        return self.write(*parts, content=json.dumps(sealed, default=str).encode(), replace=replace)
+
+    def read_json(self, *parts: str) -> Any:
+        """What `write_json` wrote, or None if it is absent or damaged."""
+        with suppress(ValueError, KeyError, TypeError):
+            sealed = json.loads(self.read(*parts) or "")
+            if content_key(sealed["content"]) == sealed["checksum"]:
+                return sealed["content"]
+        return None
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turn a full or read-only store into a clear error."""
+        try:
+            yield
+        except StoreError:
+            raise
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise StoreError(
+                    f"{self.location}: the disk is full. Finished results are kept: free some space "
+                    "(`sarflow cache prune`), or choose another --store, and run again."
+                ) from error
+            refused = isinstance(error, PermissionError) or error.errno == errno.EROFS
+            if refused and (
+                not self.local or str(error.filename).startswith(self.root[: len(str(error.filename))])
+            ):
+                raise InputError(
+                    f"{self.location}: the store is read-only. Choose another with --store."
+                ) from None
+            raise
+
+    def create(self) -> None:
+        if self.read(MARKER) is None:
+            try:
+                self.write(MARKER, content=json.dumps({"format": FORMAT_VERSION}).encode())
+            except StoreError:
+                raise
+            except OSError as error:
+                raise InputError(
+                    f"{self.location}: no store can be made here ({error}). Choose another --store."
+                ) from None
+
+    def entry(self, name: str) -> Entry | None:
+        """The committed result of this name, unchecked; see `damage`."""
+        manifest = self.read_json("results", name, MANIFEST)
+        return (
+            None if manifest is None else Entry(name, self.url("results", name, manifest["data"]), manifest)
+        )
+
+    def entries(self, prefix: str = "") -> Iterator[Entry]:
+        yield from filter(
+            None, (self.entry(name) for name in self.names("results") if name.startswith(prefix))
+        )
+
+    def damage(self, entry: Entry, *, thorough: bool) -> str | None:
+        """What is wrong with a result, if anything. Only a thorough check reads the chunks."""
+        present = self.files(entry.url)
+        for name, size in entry.manifest["files"].items():
+            if present.get(name) != size:
+                return f"{name} is {'missing' if name not in present else 'cut short'}"
+        for name in entry.manifest["files"]:
+            if name in entry.manifest["metadata"] and (thorough or name == "zarr.json"):
+                intact = (
+                    _checksum(self.fs.cat_file(f"{entry.url}/{name}")) == entry.manifest["metadata"][name]
+                )
+            elif thorough:
+                chunk = self.fs.cat_file(f"{entry.url}/{name}")
+                intact = _checksum(chunk[:-4]) == int.from_bytes(chunk[-4:], "little")
+            else:
+                continue
+            if not intact:
+                return f"{name} fails its checksum"
+        return None
+
+    def files(self, url: str) -> dict[str, int]:
+        """The size of each file below a folder, by its relative path."""
+        base = self.fs._strip_protocol(url)
+        return {path[len(base) + 1 :]: info["size"] for path, info in self.fs.find(base, detail=True).items()}
+
+    @contextmanager
+    def attempt(self, name: str) -> Iterator[str]:
+        """A new place to write a result. It is cleared if the writing fails."""
+        self.create()
+        url = self.url("results", name, f"{uuid.uuid4().hex[:12]}.{'partial' if self.local else 'zarr'}")
+        try:
+            with self.writing():
+                yield url
+        except BaseException:
+            with suppress(OSError):
+                self.fs.rm(url, recursive=True)
+            raise
+
+    def commit(self, name: str, url: str, details: Mapping[str, Any], *, replace: bool) -> Entry:
+        """Make an attempt the result. If another run was first, its result is taken, unless `replace`."""
+        files = self.files(url)
+        metadata = {
+            path: _checksum(self.fs.cat_file(f"{url}/{path}")) for path in files if path.endswith("zarr.json")
+        }
+        data = url.rpartition("/")[2].replace(".partial", ".zarr")
+        if self.local:
+            Path(url).rename(Path(url).with_name(data))
+        created = datetime.now(UTC).isoformat(timespec="microseconds")
+        manifest = {
+            "format": FORMAT_VERSION,
+            "data": data,
+            "created": created,
+            **details,
+            "files": files,
+            "metadata": metadata,
+        }
+        mine = Entry(name, self.url("results", name, data), manifest)
+        if not self.write_json("results", name, MANIFEST, content=manifest, replace=replace):
+            if (first := self.entry(name)) and not self.damage(first, thorough=False):
+                self.fs.rm(mine.url, recursive=True)
+                return first
+            self.write_json("results", name, MANIFEST, content=manifest)
+        return mine
+
+    def _check_format(self) -> None:
+        if self.local and Path(self.root).is_file():
+            raise InputError(f"{self.location}: it is a file. Give --store a folder.")
+        try:
+            marker = self.read(MARKER)
+        except Exception as error:  # each remote file system has errors of its own
+            raise InputError(
+                f"{self.location}: the store cannot be reached ({error}). Check its address and keys."
+            ) from None
+        try:
+            version = FORMAT_VERSION if marker is None else int(json.loads(marker)["format"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.url(MARKER)}: it is damaged. Delete this one file; no result is lost."
+            ) from None
+        require_known_format(version, self.location)
+
+
+def require_known_format(version: int, place: str) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{place}: it has format version {version}, and sarflow {sarflow.__version__} reads up to "
+            f"{FORMAT_VERSION}. Upgrade sarflow, or choose another --store."
+        )
+
+
+def _checksum(content: bytes) -> int:
+    return int(google_crc32c.value(content))
