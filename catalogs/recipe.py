@@ -57,7 +57,7 @@ class Recipe:
     source: str  # what messages call it
     description: str
     tables: dict[str, dict[str, Any]]
-    folder: Path  # where its relative paths start
+    folders: tuple[Path, ...]  # where its relative paths start: its own, and those of what it extends
     set_keys: tuple[str, ...] = ()
     _found: dict[Any, Stage] = field(default_factory=dict, repr=False)
 
@@ -66,6 +66,7 @@ class Recipe:
         path = locate(name, "recipes", folder)
         tables = read_toml(path)
         description, base = tables.pop("description", ""), tables.pop("extends", None)
+        folders: tuple[Path, ...] = (path.parent,)
         source = str(name) if path.stem == name else str(path)
         with blaming(source):
             if "recipe" in tables and not isinstance(tables["recipe"], dict):
@@ -81,8 +82,13 @@ class Recipe:
                 if path.resolve() in _through:
                     raise InputError("it extends itself. Name another recipe in 'extends'.")
                 parent = cls.load(str(base), path.parent, (*_through, path.resolve()))
+                folders += parent.folders
                 description, tables = description or parent.description, _merged(parent.tables, tables)
-        return cls(path.stem, source, str(description), tables, path.parent)
+        return cls(path.stem, source, str(description), tables, folders)
+
+    def based_in(self, folder: Path) -> "Recipe":
+        """A copy that also seeks users' files in `folder`, as those of a sweep that lies there."""
+        return replace(self, folders=(folder, *self.folders))
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Recipe":
         """A copy with dotted keys, such as `image.size`, set."""
@@ -143,7 +149,7 @@ class Recipe:
     def stage(self, name: Any) -> Stage:
         key = name if isinstance(name, str) else id(name)
         if key not in self._found:
-            self._found[key] = find_stage(name, self.folder)
+            self._found[key] = find_stage(name, self.folders)
         return self._found[key]
 
     def known_keys(self, name: str) -> dict[str, Any]:

@@ -132,10 +132,10 @@ class Stage:
         return function
 
 
-def find_stage(name: str | Callable[..., Any], folder: Path) -> Stage:
+def find_stage(name: str | Callable[..., Any], folders: Sequence[Path] = ()) -> Stage:
     """The stage that a built-in name, `file.py:function`, `module:function` or a function stands for.
 
-    Files and modules are sought in `folder`, then in the current folder, then among installed packages.
+    Files and modules are sought in `folders`, then in the current folder, then among installed packages.
     """
     if callable(name):
         return _from_function(name)
@@ -147,12 +147,12 @@ def find_stage(name: str | Callable[..., Any], folder: Path) -> Stage:
     if sources.own_module(module):
         return Stage(name, module, function, sources.own_digest(module))
     if module.endswith(".py"):
-        paths = [root / Path(module).expanduser() for root in (folder, Path())]
+        paths = [root / Path(module).expanduser() for root in (*folders, Path())]
         entry = next((path.absolute() for path in paths if path.is_file()), None)
         root = entry.parent if entry else None
     else:
         valid = all(part.isidentifier() for part in module.split("."))
-        roots = [each.absolute() for each in (folder, Path(), *map(Path, sys.path))] if valid else []
+        roots = [each.absolute() for each in (*folders, Path(), *map(Path, sys.path))] if valid else []
         root = next((each for each in roots if sources.find_module(module, each)), None)
         entry = sources.find_module(module, root) if root else None
     if entry is None or root is None:
@@ -188,9 +188,9 @@ def _from_function(function: Callable[..., Any]) -> Stage:
     path = Path(getattr(home, "__file__", None) or "")
     if module != "__main__" and getattr(home, name, None) is function and path.is_file():
         if sources.own_module(module):
-            return find_stage(f"{module}:{name}", Path())
+            return find_stage(f"{module}:{name}")
         root = path.parents[min(module.count(".") + (path.name == "__init__.py"), len(path.parents) - 1)]
-        return find_stage(f"{module if sources.find_module(module, root) else path}:{name}", root)
+        return find_stage(f"{module if sources.find_module(module, root) else path}:{name}", [root])
     pickled = cloudpickle.dumps(function)
     stage = Stage(name, module, name, hashlib.sha256(pickled).hexdigest()[:16], pickled=pickled)
     _loaded[stage.digest, name] = Loaded.of(function)

@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from sarflow.catalogs.recipe import ECHO
+from sarflow.catalogs.sweep import Sweep
 from sarflow.pipeline.executor import Executor
 from sarflow.pipeline.readers.source import Input
 from sarflow.pipeline.run import Run
+from sarflow.pipeline.store import Store
+from sarflow.pipeline.sweeps.run import Options, SweepRun
 from sarflow.pipeline.terminal import progress_display
 
 if TYPE_CHECKING:
@@ -69,3 +72,47 @@ def run(
         if step == ECHO:
             warnings.warn(text, stacklevel=2)
     return planned.tree()
+
+
+def sweep(
+    sweep: str | Path,
+    trials: int | None = None,
+    *,
+    seed: int | None = None,
+    set: Mapping[str, Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
+    batch_size: int | None = None,
+    retry_failed: bool = False,
+    report: bool = True,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run a Monte-Carlo sweep, computing only the trials that the store lacks.
+
+    Parameters
+    ----------
+    sweep
+        A name from `sarflow list`, or the path of a TOML file.
+    trials, seed
+        Trials in each cell, and their seed; by default the sweep's own.
+    set
+        Keys of the sweep or of its recipe, as ``{"snr_db": [30, 40], "methods.mine": my_function}``.
+    store, report, progress
+        As for `run`.
+    client
+        A Dask client to compute on; by default a local cluster is started.
+    batch_size
+        Trials in one task; by default a second's worth. It never changes a number.
+    retry_failed
+        Run the trials that failed again.
+
+    Returns
+    -------
+    Each trial's `<name>_error` and `status`, with `<name>_rmse`, `<name>_bias`, `<name>_bound` and more. Its
+    attributes hold the paths `result`, `report` and `csv`, and the counts `computed`, `cached` and `failed`.
+    Pick a method with ``result.sel({"method": "paper"})``: xarray keeps ``sel(method=...)`` for itself.
+    """
+    counts = {key: value for key, value in {"trials": trials, "seed": seed}.items() if value is not None}
+    planned = SweepRun(Sweep.load(sweep, {**(set or {}), **counts}), Store(store))
+    with progress_display(progress) as display, Executor(display, client, prefer_cluster=True) as executor:
+        return planned.complete(executor, Options(batch_size, retry_failed, report=report))

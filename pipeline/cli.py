@@ -75,9 +75,13 @@ def list_catalog(as_json: Json = False) -> None:
 
 
 @app.command()
-def show(name: Annotated[str, typer.Argument(metavar="NAME")], as_json: Json = False) -> None:
-    """Print a recipe with all its keys, to copy and edit; or describe a stage."""
-    _call("catalog:show", as_json, name=name)
+def show(
+    name: Annotated[str, typer.Argument(metavar="NAME")],
+    sweep: Annotated[bool, _option("--sweep", "Print the sweep of this name, not the recipe.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Print a recipe or a sweep, to copy and edit; or describe a stage."""
+    _call("catalog:show", as_json, name=name, sweep=sweep)
 
 
 @app.command()
@@ -110,6 +114,44 @@ def run(
         rerun_from=rerun_from,
         until=until,
         dry_run=dry_run,
+        store=store,
+        cluster={"scheduler": scheduler, "workers": workers, "memory_limit": memory_limit},
+    )
+
+
+@app.command()
+def sweep(
+    name: Annotated[str, typer.Argument(metavar="SWEEP", help="A name from `sarflow list`, or a TOML file.")],
+    trials: Annotated[int | None, _option("--trials", "Trials in each cell.", "N")] = None,
+    seed: Annotated[int | None, _option("--seed", "Seeds every trial.", "N")] = None,
+    settings: Settings = None,
+    batch_size: Annotated[
+        int | None, _option("--batch-size", "Trials in one task; by default a second's worth.", "N")
+    ] = None,
+    retry_failed: Annotated[bool, _option("--retry-failed", "Run the trials that failed again.")] = False,
+    stop_on_failure: Annotated[
+        bool, _option("--stop-on-failure", "Stop at the first trial that fails.")
+    ] = False,
+    dry_run: Annotated[
+        bool, _option("--dry-run", "Only count the trials that are cached and missing.")
+    ] = False,
+    csv: Annotated[str | None, _option("--csv", "Also write the summary to this file.", "FILE")] = None,
+    store: StoreOption = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+    as_json: Json = False,
+) -> None:
+    """Run a Monte-Carlo sweep on a cluster, computing only the trials that are not cached."""
+    _call(
+        "sweep:sweep",
+        as_json,
+        name=name,
+        settings=settings or [],
+        counts={"trials": trials, "seed": seed},
+        options={"batch_size": batch_size, "retry_failed": retry_failed, "stop_on_failure": stop_on_failure},
+        dry_run=dry_run,
+        csv=csv,
         store=store,
         cluster={"scheduler": scheduler, "workers": workers, "memory_limit": memory_limit},
     )

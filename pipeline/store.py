@@ -3,7 +3,9 @@
     sarflow-store.json                  the format version
     results/STEP-KEY/ATTEMPT.zarr       a dataset; each attempt to compute it has a name of its own
     results/STEP-KEY/manifest.json      names the attempt that counts, and is written last
-    leases/, reports/, sweeps/
+    sweeps/NAME-KEY.zarr                a sweep's result as it stands
+    sweeps/trials-KEY/FIRST-ID.json     a batch of trials of one method in one cell
+    leases/, reports/
 
 Readers trust the manifest alone, so a result becomes visible only when it is whole.
 """
@@ -29,7 +31,7 @@ from sarflow.stages.errors import InputError
 
 FORMAT_VERSION = 1
 DEFAULT_STORE = "sarflow-store"
-MARKER, MANIFEST = "sarflow-store.json", "manifest.json"
+MARKER, MANIFEST, SWEEPS = "sarflow-store.json", "manifest.json", "sweeps"
 
 
 class StoreError(OSError):

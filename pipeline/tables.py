@@ -1,6 +1,9 @@
 """Results as rows of text, for the terminal and the reports alike."""
 
+import csv
+import io
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -70,3 +73,19 @@ def transposed(table: Table) -> Table:
     return Table(
         table.title, header, [list(cells) for cells in zip(table.header, *table.rows, strict=True)][1:]
     )
+
+
+def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
+    """Rows as CSV. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float) and math.isnan(value):
+            return ""
+        risky = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    writer = csv.writer(text)
+    for index, row in enumerate(rows):
+        writer.writerows([map(cell, row)] * (index == 0) + [map(cell, row.values())])
+    return text.getvalue()

@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import psutil
 
-from sarflow.pipeline.store import MANIFEST, MARKER, Store
+from sarflow.pipeline.store import MANIFEST, MARKER, SWEEPS, Store
 from sarflow.stages.errors import InputError
 
 _RENEWAL, _EXPIRY = 60.0, 900.0  # s
-_KEYED = re.compile(r".+-([0-9a-f]{20})")
+_KEYED = re.compile(r".+-([0-9a-f]{20})(\.zarr|\.partial|\.html|\.csv)?")
+_BATCH = re.compile(r"\d+-[0-9a-f]{12}\.json")
 _ATTEMPT = re.compile(r"[0-9a-f]{12}\.(zarr|partial)")
 _OUR_FILE = re.compile(
     r"([^/]+/)?(zarr\.json|c(/\d+)*|[^/]*[0-9a-f]{12}\.partial)|[^/]+/c(/\d+)*/[^/]+\.partial"
@@ -78,7 +79,20 @@ def verify(store: Store) -> dict[str, str | None]:
             findings[name] = store.damage(entry, thorough=True)
         elif store.read("results", name, MANIFEST) is not None:
             findings[name] = f"{MANIFEST} fails its checksum"
+    for folder, name in _batches(store):
+        intact = store.read_json(SWEEPS, folder, name) is not None
+        findings[f"{SWEEPS}/{folder}/{name}"] = None if intact else "it fails its checksum"
     return findings
+
+
+def _batches(store: Store) -> Iterator[tuple[str, str]]:
+    for folder in store.names(SWEEPS):
+        if (
+            folder.startswith("trials-")
+            and not folder.endswith(".zarr")
+            and not _is_link(store, SWEEPS, folder)
+        ):
+            yield from ((folder, name) for name in store.names(SWEEPS, folder) if _BATCH.fullmatch(name))
 
 
 class Removal(NamedTuple):
@@ -128,10 +142,31 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
         if not dry_run:
             _remove_empty_folders(store, ("results", name))
 
-    for name, size in store.files(store.url("reports")).items():
-        match = _KEYED.fullmatch(name.removesuffix(".html"))
-        if match and "/" not in name and is_old(store.fs.modified(store.url("reports", name)).timestamp()):
-            remove(("reports", name), {"": size}, "old")
+    def remove_if(stale: bool, key: str, *path: str, reason: str = "old") -> None:
+        if stale and not _in_use(store, key) and not _is_link(store, *path):
+            files = store.files(store.url(*path))
+            remove(
+                path,
+                {name: size for name, size in files.items() if not name or _OUR_FILE.fullmatch(name)},
+                reason,
+            )
+
+    def is_old_file(*path: str) -> bool:
+        return older_than is not None and is_old(store.fs.modified(store.url(*path)).timestamp())
+
+    for folder, name in list(_batches(store)):
+        damaged = store.read_json(SWEEPS, folder, name) is None
+        stale = damaged or is_old_file(SWEEPS, folder, name)
+        remove_if(stale, folder[-20:], SWEEPS, folder, name, reason="damaged" if damaged else "old")
+    for folder in (SWEEPS, "reports"):
+        for name in store.names(folder):
+            if (match := _KEYED.fullmatch(name)) and match[2] == ".partial":
+                remove_if(True, match[1], folder, name, reason="left over")
+            elif match and match[2]:
+                dated = (folder, name, "zarr.json") if match[2] == ".zarr" else (folder, name)
+                remove_if(store.fs.exists(store.url(*dated)) and is_old_file(*dated), match[1], folder, name)
+            elif match and not dry_run and not _in_use(store, match[1]):
+                _remove_empty_folders(store, (folder, name))
     for name, keys in list(_leases(store)):
         if keys is None and not dry_run:
             with suppress(FileNotFoundError):

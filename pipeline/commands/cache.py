@@ -5,7 +5,7 @@ from typing import Any
 from dask.utils import format_bytes, parse_timedelta
 
 from sarflow.pipeline import upkeep
-from sarflow.pipeline.store import Store
+from sarflow.pipeline.store import SWEEPS, Store
 from sarflow.pipeline.tables import Table
 from sarflow.pipeline.terminal import Screen
 from sarflow.stages.errors import InputError
@@ -42,7 +42,10 @@ def list_results(location: str | None) -> dict[str, Any]:
     screen.line(
         f"{len(results)} results, {format_bytes(sum(each['bytes'] for each in results))}, in {store.location}"
     )
-    return {"store": store.location, "results": results}
+    sweeps = [store.url(SWEEPS, name) for name in store.names(SWEEPS) if name.endswith(".zarr")]
+    for path in sweeps:
+        screen.line(f"sweep: {path}")
+    return {"store": store.location, "results": results, "sweeps": sweeps}
 
 
 def verify_results(location: str | None) -> dict[str, Any]:

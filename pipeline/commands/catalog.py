@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 from sarflow.catalogs.recipe import INPUT, Recipe
 from sarflow.catalogs.sources import own_module
 from sarflow.catalogs.stages import built_in_stages, find_stage
-from sarflow.catalogs.text import catalog, read_text, read_toml
+from sarflow.catalogs.text import catalog, locate, read_text, read_toml
 from sarflow.stages.errors import InputError, suggest
 
 
@@ -37,11 +37,13 @@ def _summary(place: str) -> str:
     return (ast.get_docstring(function) or "").partition("\n")[0]
 
 
-def show(name: str) -> dict[str, Any]:
-    if name in catalog("recipes") or Path(name).is_file():
+def show(name: str, sweep: bool) -> dict[str, Any]:
+    if sweep or (name in catalog("sweeps") and name not in catalog("recipes")):
+        text = read_text(locate(name, "sweeps"))
+    elif name in catalog("recipes") or Path(name).is_file():
         text = _recipe_text(name)
     elif name in built_in_stages() or ":" in name:
-        loaded = find_stage(name, Path()).load()
+        loaded = find_stage(name).load()
         keys = [_key_line(*field) for field in (loaded.model.model_fields.items() if loaded.model else ())]
         text = "\n".join(
             [f"{name}({', '.join(loaded.datasets)})\n", f"{inspect.getdoc(loaded.function)}\n", *keys, ""]

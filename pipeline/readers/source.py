@@ -50,7 +50,7 @@ class EchoSource:
         paths = [paths] if not isinstance(paths, list | tuple) else paths
         if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
             raise InputError("the input must be an echo dataset, a path, or a list of paths.")
-        folder = recipe.folder if from_recipe else Path()
+        folder = recipe.folders[0] if from_recipe else Path()
         return cls(tuple(expand([folder / Path(path).expanduser() for path in paths])), options)
 
     @property

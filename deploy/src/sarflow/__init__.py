@@ -1,19 +1,19 @@
 """Motion estimation and focused imaging from SAR and ISAR echoes.
 
-``run`` runs a recipe and returns a DataTree. ``stage`` and ``Parameters`` declare a stage of your own.
-``InputError`` is raised for anything that the caller can mend.
+``run`` runs a recipe and ``sweep`` a Monte-Carlo sweep. ``stage`` and ``Parameters`` declare a stage of your
+own. ``InputError`` is raised for anything that the caller can mend.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sarflow.pipeline.api import run
+    from sarflow.pipeline.api import run, sweep
     from sarflow.stages.contract import Parameters, stage
     from sarflow.stages.errors import InputError
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Parameters", "run", "stage"]
+__all__ = ["InputError", "Parameters", "run", "stage", "sweep"]
 
 # Imported on first use, so that `sarflow --help` loads no numerical library.
 _HOMES = {
@@ -21,6 +21,7 @@ _HOMES = {
     "Parameters": "sarflow.stages.contract",
     "run": "sarflow.pipeline.api",
     "stage": "sarflow.stages.contract",
+    "sweep": "sarflow.pipeline.api",
 }
 
 

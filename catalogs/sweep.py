@@ -1,0 +1,285 @@
+"""Sweeps: a recipe, axes to vary, values to draw, methods to compare and a number of trials."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from sarflow.catalogs.draws import Draw
+from sarflow.catalogs.recipe import INPUT, Recipe, Step, blaming, flatten
+from sarflow.catalogs.text import locate, read_toml
+from sarflow.catalogs.validation import validate
+from sarflow.stages.contract import Parameters
+from sarflow.stages.errors import InputError, suggest
+from sarflow.stages.limits import MAX_TRIALS
+
+SCORE, BOUND, SEED = "score", "bound", "seed"  # the steps that a trial reports, and the key that it reseeds
+_MAX_CELLS = 10_000
+_TAKEN = ("method", "trial", "target", "status", "seed", "message", "seconds")
+
+
+class SweepFile(Parameters):
+    """The keys of a sweep's TOML file."""
+
+    description: str = ""
+    recipe: str
+    """A recipe's name or path."""
+    trials: int = Field(100, ge=1, le=MAX_TRIALS)
+    """Trials in each cell."""
+    seed: int = Field(0, ge=0, lt=2**63)
+    """Seeds every trial."""
+    snr_definition: str = ""
+    """What `snr_db` means in this sweep."""
+    compare: str = "estimate"
+    """The stage whose methods are compared."""
+    methods: dict[str, Any] = Field({}, validate_default=True)
+    """A list of methods, or a table that names each: a method, or a table of recipe keys."""
+    quantities: tuple[str, ...] = ()
+    """The estimates whose errors are kept; by default all that the scene has a truth for."""
+    set: dict[str, Any] = Field({})
+    """Recipe keys that hold for every trial."""
+    axes: dict[str, Any] = Field({})
+    """Recipe keys, each with a list of values. Every combination is a cell."""
+    draw: dict[str, Any] = Field({})
+    """Recipe keys, each with the distribution that a trial draws it from."""
+
+    @field_validator("methods", mode="before")
+    @classmethod
+    def _named(cls, value: Any) -> Any:
+        return named_methods(value)
+
+    @field_validator("quantities", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return value.split(",") if isinstance(value, str) else value
+
+
+def named_methods(methods: Any) -> dict[str, Any]:
+    if isinstance(methods, Mapping):
+        return dict(methods)
+    listed = [each.strip() for each in methods.split(",")] if isinstance(methods, str) else methods
+    listed = listed if isinstance(listed, list | tuple) else [listed]
+    return {getattr(method, "__name__", None) or str(method): method for method in listed}
+
+
+@dataclass(frozen=True)
+class Case:
+    """One method in one cell."""
+
+    method: str
+    steps: tuple[Step, ...]
+    settings: dict[str, Any]  # all that is set on the recipe, but for the trial's own draws and seeds
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One combination of the axes' values, in SI units."""
+
+    values: dict[str, Any]
+    cases: tuple[Case, ...]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    name: str
+    file: SweepFile
+    recipe: Recipe
+    methods: tuple[str, ...]
+    axes: dict[str, list[Any]]  # by recipe key
+    draws: dict[str, Draw]
+    cells: tuple[Cell, ...]  # the last axis varies fastest
+
+    @classmethod
+    def load(cls, name: str | Path, settings: Mapping[str, Any]) -> "Sweep":
+        """`settings` may hold the sweep's own keys, such as `trials` or `axes.snr_db`, and recipe keys."""
+        path = locate(name, "sweeps")
+        with blaming(name):
+            table = _extended(path, ())
+            own, for_recipe = _apply_own(table, settings)
+            file = validate(SweepFile, own, "")
+        recipe = Recipe.load(file.recipe, Path(table.folder))
+        with blaming(name):
+            return cls._resolve(path, file, recipe.based_in(path.parent), for_recipe)
+
+    @classmethod
+    def _resolve(cls, path: Path, file: SweepFile, recipe: Recipe, settings: dict[str, Any]) -> "Sweep":
+        fixed = {_full_key(recipe, key): value for key, value in flatten(file.set).items()}
+        axes = {_full_key(recipe, key): value for key, value in flatten(file.axes).items()}
+        draws = {_full_key(recipe, key): value for key, value in Draw.tables(file.draw).items()}
+        methods, method_key = dict(file.methods), f"{file.compare}.method"
+        for key, value in ((_full_key(recipe, key), value) for key, value in settings.items()):
+            draws.pop(key, None)
+            if key == method_key:
+                methods = named_methods(value)
+            elif key in axes or _is_list_of_values(recipe, key, value):
+                axes[key] = value
+            else:
+                fixed[key] = value
+        for key in (*fixed, *axes, *draws):
+            if key.endswith(f".{SEED}") or key.startswith(f"{INPUT}."):
+                raise InputError(f"'{key}' cannot be set in a sweep, whose trials are simulated. Use --seed.")
+        if method_key in axes:
+            methods = named_methods(axes.pop(method_key))
+        draws = {key: value for key, value in draws.items() if key not in axes}
+        methods = methods or {recipe.tables.get(file.compare, {}).get("method", "default"): {}}
+        by_method = {
+            name: {_full_key(recipe, key): each for key, each in flatten(value).items()}
+            if isinstance(value, Mapping)
+            else {method_key: value}
+            for name, value in methods.items()
+        }
+
+        listed = {
+            key: list(value) if isinstance(value, list | tuple | range) else [value]
+            for key, value in axes.items()
+        }
+        cells = math.prod(map(len, listed.values()))
+        if not 0 < cells <= _MAX_CELLS or cells * len(methods) * file.trials > MAX_TRIALS:
+            raise InputError(
+                f"{cells:,} cells of {len(methods)} methods and {file.trials:,} trials: a sweep takes 1 to "
+                f"{_MAX_CELLS:,} cells, and {MAX_TRIALS:,} trials in all. Change 'trials' or the axes."
+            )
+        recipe = recipe.with_settings(fixed)
+
+        def normal(key: str, value: Any) -> Any:
+            return _normal_value(recipe, key, value, list(by_method.values()))
+
+        checked = {key: [normal(key, value) for value in values] for key, values in listed.items()}
+        for key, values in checked.items():
+            if len({repr(value) for value in values}) < len(values):
+                raise InputError(f"the axis '{key}' has a value twice. Give each once.")
+        drawn = {key: Draw.of(key, table, normal) for key, table in draws.items()}
+        return cls(
+            path.stem,
+            file,
+            recipe,
+            tuple(methods),
+            checked,
+            drawn,
+            tuple(_cells(recipe, fixed, checked, by_method)),
+        )
+
+    @property
+    def dims(self) -> dict[str, str]:
+        """The result's name for each axis and drawn key: the key's last part, if that is clear."""
+        keys = [*self.axes, *self.draws]
+        short = [key.rpartition(".")[2] for key in keys]
+        return {
+            key: name
+            if short.count(name) == 1 and name.isidentifier() and name not in _TAKEN
+            else key.replace(".", "_")
+            for key, name in zip(keys, short, strict=True)
+        }
+
+
+class _Table(dict[str, Any]):
+    folder = ""  # where the path of its recipe starts
+
+
+def _extended(path: Path, through: tuple[Path, ...]) -> _Table:
+    """A sweep's keys, laid over those of the sweep that it extends."""
+    own = read_toml(path)
+    if any(isinstance(value, dict) and "stage" in value for value in own.values()) and "recipe" not in own:
+        raise InputError('it is a recipe. Use `sarflow run`, or name it in a sweep with recipe = "FILE".')
+    table = _Table()
+    if base := own.pop("extends", None):
+        if path.resolve() in through:
+            raise InputError("it extends itself. Name another sweep in 'extends'.")
+        table = _extended(locate(str(base), "sweeps", path.parent), (*through, path.resolve()))
+    table.folder = str(path.parent) if "recipe" in own else table.folder
+    for key, value in own.items():
+        if key == "methods" and isinstance(value, dict):
+            value = named_methods(table.get(key, {})) | value
+        elif key in ("set", "axes", "draw") and isinstance(value, dict):
+            flat = Draw.tables(value) if key == "draw" else flatten(value)
+            for name in flat:  # a key is fixed, varied or drawn, as this file last says
+                for other in {"set", "axes", "draw"} & table.keys():
+                    table[other] = {
+                        each: kept for each, kept in table[other].items() if not _same_key(each, name)
+                    }
+            value = table.get(key, {}) | flat
+        table[key] = value
+    return table
+
+
+def _same_key(one: str, other: str) -> bool:
+    return one == other or one.partition(".")[2] == other or other.partition(".")[2] == one
+
+
+def _apply_own(table: dict[str, Any], settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The file's keys with the settings that are the sweep's own applied, and the other settings."""
+    own: dict[str, Any] = dict(table)
+    others: dict[str, Any] = {}
+    for key, value in settings.items():
+        head, _, rest = key.partition(".")
+        if head not in SweepFile.model_fields:
+            others |= flatten({key: value})
+        elif rest and head in ("methods", "set", "axes", "draw"):
+            current = named_methods(own.get(head, {})) if head == "methods" else own.get(head, {})
+            own[head] = {each: kept for each, kept in current.items() if not _same_key(each, rest)} | {
+                rest: value
+            }
+        else:
+            own[key] = value.tolist() if hasattr(value, "tolist") else value
+    return own, others
+
+
+def _full_key(recipe: Recipe, key: str) -> str:
+    """A key such as `snr_db`, which only one stage has, with that stage's name."""
+    if "." in key:
+        return key
+    known = {name: recipe.known_keys(name) for name in recipe.tables if name != INPUT}
+    owners = [name for name, keys in known.items() if key in keys]
+    if len(owners) > 1:
+        raise InputError(
+            f"several stages have the key '{key}'. Write '{owners[0]}.{key}' or '{owners[1]}.{key}'."
+        )
+    if not owners:
+        keys = [*SweepFile.model_fields, *(each for keys in known.values() for each in keys)]
+        raise InputError(f"there is no key '{key}'. {suggest(key, set(keys))}")
+    return f"{owners[0]}.{key}"
+
+
+def _is_list_of_values(recipe: Recipe, key: str, value: Any) -> bool:
+    """Whether a list was given for a key that takes no list, and so means an axis."""
+    if not isinstance(value, list | tuple | range):
+        return False
+    try:
+        recipe.with_settings({key: value}).steps()
+    except InputError:
+        return True
+    return False
+
+
+def _normal_value(recipe: Recipe, key: str, value: Any, methods: list[dict[str, Any]]) -> Any:
+    """A key's value as its stage reads it, so that "25 dB", 25 and 25.0 are one cell."""
+    name, *path = key.split(".")
+    for method in methods:
+        for step in recipe.with_settings(method | {key: value}).steps(wanted=[name]):
+            if step.name == name and path[0] in step.values:
+                found: Any = step.values
+                for part in path:
+                    found = found[int(part)] if isinstance(found, list | tuple) else found[part]
+                return found
+    return value
+
+
+def _cells(
+    recipe: Recipe, fixed: dict[str, Any], axes: dict[str, list[Any]], methods: dict[str, dict[str, Any]]
+) -> Iterator[Cell]:
+    if SCORE not in recipe.tables:
+        raise InputError(
+            f"the recipe '{recipe.name}' has no stage '{SCORE}', so there is no error to measure. Add one."
+        )
+    wanted = [name for name in (SCORE, BOUND) if name in recipe.tables]
+    for combination in itertools.product(*axes.values()):
+        values = dict(zip(axes, combination, strict=True))
+        cases = (
+            Case(name, tuple(recipe.with_settings(values | own).steps(wanted=wanted)), fixed | values | own)
+            for name, own in methods.items()
+        )
+        yield Cell(values, tuple(cases))

@@ -1,0 +1,1 @@
+"""Monte-Carlo sweeps: trials in batches on a cluster, their journal, and their statistics."""

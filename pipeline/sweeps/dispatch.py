@@ -1,0 +1,103 @@
+"""Handing the missing trials to a cluster in batches, with a bounded number in flight."""
+
+import uuid
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from distributed import Client, KilledWorker, as_completed
+
+from sarflow.pipeline.sweeps.journal import Journal
+from sarflow.pipeline.sweeps.trials import Batch, Outcome, failure, trial_settings
+
+_BATCH_SECONDS = 1.0  # long enough to hide a task's cost, short enough that little is lost
+_MAX_BATCH = 10_000
+TASKS_PER_THREAD = 2  # one that runs, and one that waits
+
+
+class Backlog:
+    """The trials that are not yet handed out. Cells take turns, so an unfinished sweep covers them all."""
+
+    def __init__(self, journal: Journal, batch_size: int | None) -> None:
+        self.sweep, self.fixed_size, self.lacking = journal.sweep, batch_size, journal.status == 0
+        waiting = [
+            (cell, np.flatnonzero(self.lacking[:, cell].any(axis=0))) for cell in range(journal.shape[1])
+        ]
+        self.waiting = deque((cell, trials) for cell, trials in waiting if len(trials))
+        self.left = sum(len(trials) for _, trials in self.waiting)
+        self.suspects: deque[Batch] = deque()
+        self.cost: dict[int, float] = {}  # s for each trial, by cell
+
+    def next(self, threads: int) -> Batch | None:
+        if self.suspects:
+            return self.suspects.popleft()
+        if not self.waiting:
+            return None
+        cell, trials = self.waiting.popleft()
+        cost = self.cost.get(cell) or max(self.cost.values(), default=np.inf)
+        # Smaller toward the end, so that the workers finish together.
+        size = self.fixed_size or int(
+            np.clip(min(_BATCH_SECONDS / cost, self.left / (2 * threads)), 1, _MAX_BATCH)
+        )
+        if len(trials) > size:
+            self.waiting.append((cell, trials[size:]))
+        work = tuple(
+            (int(trial), tuple(np.flatnonzero(self.lacking[:, cell, trial]).tolist()))
+            for trial in trials[:size]
+        )
+        self.left -= len(work)
+        return Batch(cell, self.sweep.cells[cell], self.sweep.draws, self.sweep.file.seed, work)
+
+    def after_crash(self, batch: Batch) -> Outcome | None:
+        """A batch killed worker after worker. Halve it, until one trial of one method takes the blame."""
+        pairs = [(trial, (method,)) for trial, methods in batch.trials for method in methods]
+        parts = batch.trials if len(batch.trials) > 1 else tuple(pairs)
+        if len(parts) > 1:
+            self.suspects += [
+                replace(batch, trials=half) for half in (parts[: len(parts) // 2], parts[len(parts) // 2 :])
+            ]
+            return None
+        [(trial, (method,))] = pairs
+        record = failure("the worker died, again and again: out of memory, or a crash in compiled code")
+        settings = trial_settings(batch.cell, batch.draws, batch.seed, trial)
+        return Outcome({method: [record | {"trial": trial, "settings": settings}]})
+
+
+def dispatch(
+    client: Client, journal: Journal, batch_size: int | None
+) -> Generator[tuple[int, Outcome], None, None]:
+    """Each batch's cell and outcome, as it ends. Dask repeats a batch whose worker was lost."""
+    backlog, prefix = Backlog(journal, batch_size), f"trials-{uuid.uuid4().hex[:12]}"
+    in_flight: dict[Any, Batch] = {}
+    finished, submitted = as_completed(loop=client.loop), 0
+    try:
+        while True:
+            threads = max(1, sum(client.nthreads().values()))
+            while len(in_flight) < TASKS_PER_THREAD * threads and (batch := backlog.next(threads)):
+                future = client.submit(batch, key=(prefix, submitted), priority=-submitted)
+                in_flight[future], submitted = batch, submitted + 1
+                finished.add(future)
+            if not in_flight:
+                return
+            for future in finished.next_batch():
+                batch = in_flight.pop(future)
+                try:
+                    outcome = future.result()
+                    backlog.cost[batch.cell_index] = max(outcome.seconds / len(batch.trials), 1e-6)
+                except KilledWorker:
+                    outcome = backlog.after_crash(batch)
+                future.release()
+                if outcome:
+                    yield batch.cell_index, outcome
+    except (CancelledError, OSError, RuntimeError) as error:
+        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+            raise
+        raise ConnectionError(
+            f"the cluster was lost ({error}). Finished trials are kept: run the same command."
+        ) from None
+    finally:
+        for future in in_flight:
+            future.release()

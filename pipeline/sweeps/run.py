@@ -1,0 +1,180 @@
+"""One sweep, from its plan to its report."""
+
+import time
+import uuid
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from sarflow.catalogs.sources import own_digest
+from sarflow.catalogs.sweep import Sweep
+from sarflow.pipeline.datasets import write_dataset
+from sarflow.pipeline.executor import Executor
+from sarflow.pipeline.progress import Progress
+from sarflow.pipeline.store import SWEEPS, Store, content_key, stamp
+from sarflow.pipeline.sweeps.journal import Journal
+from sarflow.pipeline.sweeps.summary import rerun_command, result_dataset
+from sarflow.pipeline.sweeps.table import summary_rows
+from sarflow.pipeline.sweeps.trials import FAILED, PENDING, Outcome
+from sarflow.pipeline.tables import csv_text
+from sarflow.pipeline.upkeep import lease
+from sarflow.stages.errors import InputError
+
+_SNAPSHOT_SECONDS = 3.0
+_SNAPSHOT_SHARE = 0.03  # of the time, at most, goes into refreshing an unfinished result
+_FAILURES_SHOWN = 10
+
+
+class TrialError(RuntimeError):
+    """A trial failed in a sweep that was asked to stop at the first failure."""
+
+
+@dataclass(frozen=True)
+class Options:
+    batch_size: int | None = None
+    retry_failed: bool = False
+    stop_on_failure: bool = False
+    report: bool = True
+
+    def __post_init__(self) -> None:
+        if self.batch_size is not None and self.batch_size < 1:
+            raise InputError(f"--batch-size cannot be {self.batch_size}. Give 1 or more trials.")
+
+
+class SweepRun:
+    def __init__(self, sweep: Sweep, store: Store) -> None:
+        self.sweep, self.store, self.journal = sweep, store, Journal(sweep, store)
+        self.key = content_key([self.journal.keys, sweep.methods, sweep.file.trials, sweep.file.quantities])
+        self.name = f"{sweep.name}-{self.key}"
+        self.path = store.url(SWEEPS, f"{self.name}.zarr")
+        self.files: dict[str, str | None] = {"report": None, "csv": None}
+        self.cached = self.computed = self._failures_shown = 0
+
+    def look_up(self, options: Options) -> None:
+        self.journal.load()
+        if options.retry_failed:
+            self.journal.forget_failures()
+        self.cached = self.journal.status.size - self.journal.count(PENDING)
+
+    def complete(self, executor: Executor, options: Options) -> xr.Dataset:
+        """Compute the missing trials, and write the result, its CSV summary and its report."""
+        with lease(self.store, [self.key, *(key for keys in self.journal.keys for key in keys)]):
+            self.look_up(options)
+            if self.journal.count(PENDING):
+                self._compute(executor, options)
+            try:
+                result = self._publish()
+                self._write_files(result, options.report)
+            except InputError:
+                if self.computed or not self.store.fs.exists(self.path):
+                    raise
+                result = result_dataset(self.journal)  # a read-only store still serves a finished sweep
+        return result.assign_attrs(self.summary())
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        counts = {"computed": self.computed, "cached": self.cached, "failed": self.journal.count(FAILED)}
+        return {"result": self.path, **self.files, **counts, "pending": self.journal.count(PENDING)}
+
+    def failures(self, most: int) -> list[dict[str, Any]]:
+        return [self._failure(*place) for place in sorted(self.journal.messages)[:most]]
+
+    def _failure(self, method: int, cell: int, trial: int) -> dict[str, Any]:
+        return {
+            "method": self.sweep.methods[method],
+            "cell": ", ".join(f"{key} = {value}" for key, value in self.sweep.cells[cell].values.items()),
+            "trial": trial,
+            "message": self.journal.messages[method, cell, trial],
+            "command": rerun_command(self.sweep, method, cell, trial),
+        }
+
+    def _compute(self, executor: Executor, options: Options) -> None:
+        from sarflow.pipeline.sweeps.dispatch import dispatch  # a cached sweep needs no `distributed`
+
+        self.store.create()
+        progress, client, due = executor.progress, executor.client, 0.0
+        self._publish()
+        progress.message(f"The result so far is at {self.path}")
+        try:
+            with (
+                progress.task("trials", self.journal.count(PENDING)) as advance,
+                closing(dispatch(client, self.journal, options.batch_size)) as outcomes,
+            ):
+                for cell, outcome in outcomes:
+                    self.journal.commit(cell, outcome)
+                    self.computed += (count := sum(map(len, outcome.records.values())))
+                    advance(count)
+                    self._tell_of_failures(cell, outcome, progress, options.stop_on_failure)
+                    if (started := time.monotonic()) >= due and self.journal.count(PENDING):
+                        self._publish()
+                        due = started + max(_SNAPSHOT_SECONDS, (time.monotonic() - started) / _SNAPSHOT_SHARE)
+        except BaseException:
+            with suppress(OSError, InputError):
+                self._publish()
+            raise
+
+    def _tell_of_failures(self, cell: int, outcome: Outcome, progress: Progress, stop: bool) -> None:
+        for method, records in outcome.records.items():
+            for record in records:
+                if record["status"] == FAILED and self._failures_shown < _FAILURES_SHOWN:
+                    text = "Trial {trial} of {method} ({cell}) failed in {message}\nRun it alone: {command}"
+                    text = text.format(**self._failure(method, cell, record["trial"]))
+                    if stop:
+                        raise TrialError(text)
+                    self._failures_shown += 1
+                    more = "\nFurther failures are only recorded." * (self._failures_shown == _FAILURES_SHOWN)
+                    progress.message(text + more)
+
+    def _publish(self) -> xr.Dataset:
+        """Put the result as it stands at its one path. It can always be made again from the journal."""
+        details = {
+            "sweep": self.sweep.name,
+            "trials": self.journal.keys,
+            "settings": self.sweep.cells[0].cases[0].settings,
+        }
+        result = result_dataset(self.journal).assign_attrs(stamp(details))
+        store = self.store
+        draft, old = (store.url(SWEEPS, f"{uuid.uuid4().hex[:12]}-{self.key}.partial") for _ in range(2))
+        try:
+            with store.writing():
+                write_dataset(result, draft)
+                if store.local:
+                    with suppress(FileNotFoundError):
+                        Path(self.path).rename(old)
+                    with suppress(OSError):  # a racing run put the same result there
+                        Path(draft).rename(self.path)
+                else:
+                    # No rename here. The statuses and the metadata go last, so they never claim too much.
+                    for name in sorted(
+                        store.files(draft), key=lambda name: (name == "zarr.json", name.startswith("status/"))
+                    ):
+                        store.fs.copy(f"{draft}/{name}", f"{self.path}/{name}")
+        finally:
+            for leftover in (draft, old):
+                with suppress(OSError):
+                    store.fs.rm(leftover, recursive=True)
+        return result
+
+    def _write_files(self, result: xr.Dataset, report: bool) -> None:
+        self.store.write(
+            "reports", f"{self.name}.csv", content=csv_text(summary_rows(result)).encode("utf-8-sig")
+        )
+        self.files["csv"] = self.store.url("reports", f"{self.name}.csv")
+        if report:
+            shown = [
+                self.key,
+                self.journal.count(FAILED),
+                self.sweep.file.description,
+                own_digest("sarflow.pipeline.report.sweep"),
+            ]
+            name = f"{self.sweep.name}-{content_key(shown)}.html"
+            if not self.store.fs.exists(self.store.url("reports", name)):
+                from sarflow.pipeline.report.sweep import sweep_report  # matplotlib is slow to import
+
+                self.store.write(
+                    "reports", name, content=sweep_report(self.sweep, result, self.failures(50)).encode()
+                )
+            self.files["report"] = self.store.url("reports", name)

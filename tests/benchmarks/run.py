@@ -1,0 +1,33 @@
+"""Print every benchmark's ratios: python tests/benchmarks/run.py [NAME]...
+
+Run it on an idle machine. Measured data are found through SARFLOW_DATA.
+"""
+
+import importlib
+import os
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+
+
+def main(wanted):
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    sys.path.append(str(HERE.parent))
+    modules = [importlib.import_module(path.stem) for path in sorted(HERE.glob("bench_*.py"))]
+    benchmarks = {each.__name__: each for module in modules for each in module.BENCHMARKS}
+    if unknown := set(wanted) - set(benchmarks):
+        sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {', '.join(benchmarks)}")
+    print("| Work | Against | Ratio | Wanted | Measured |\n|---|---|---|---|---|")
+    for name in wanted or benchmarks:
+        for ratio in benchmarks[name]():
+            target = "" if ratio.target is None else f"{'<=' if ratio.at_most else '>='} {ratio.target:g}"
+            missed = "" if ratio.holds else ", MISSED"
+            print(
+                f"| {ratio.work} | {ratio.against} | {ratio.value:.3g} | {target}{missed} | {ratio.detail} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
