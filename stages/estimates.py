@@ -21,16 +21,24 @@ NO_TARGET = "no target found"
 _STILL_HANDICAP_DB = 0.5  # of a mover and a still point that are equally strong, the mover comes first
 
 
+def strongest_first(targets: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    return sorted(targets, key=lambda row: _STILL_HANDICAP_DB * row.get("still", False) - row["snr_db"])
+
+
 def estimates_dataset(
-    echo: xr.Dataset, targets: Sequence[Mapping[str, Any]], names: Sequence[str], **labels: tuple[str, str]
+    echo: xr.Dataset,
+    targets: Sequence[Mapping[str, Any]],
+    names: Sequence[str],
+    extra: Mapping[str, tuple] | None = None,
+    **labels: tuple[str, str],
 ) -> xr.Dataset:
     """One row on `target` for each mapping, strongest first.
 
     Each of `names` becomes a variable, NaN where a target lacks it. Every target has `snr_db`, and may have
     `still`, `flag`, and `range_history`: its range (m) on each (channel,) pulse of `echo`, which imaging
-    then follows. `labels` gives (units, long name) for names that are not common ones.
+    then follows. `extra` holds further variables. `labels` gives (units, long name) for names that are not common ones.
     """
-    rows = sorted(targets, key=lambda row: _STILL_HANDICAP_DB * row.get("still", False) - row["snr_db"])
+    rows = strongest_first(targets)
     variables: dict[str, Any] = {
         name: ("target", np.array([row.get(name, np.nan) for row in rows], float))
         for name in (*names, "snr_db")
@@ -41,5 +49,5 @@ def estimates_dataset(
         pulses = echo["echo"].variable
         histories = np.reshape([row["range_history"] for row in rows], (len(rows), *pulses.shape[:-1]))
         variables["range_history"] = (("target", *pulses.dims[:-1]), histories)
-    dataset = label(xr.Dataset(variables, {"target": np.arange(len(rows))}), **labels)
+    dataset = label(xr.Dataset(variables | dict(extra or {}), {"target": np.arange(len(rows))}), **labels)
     return dataset if rows else note(dataset, NO_TARGET)

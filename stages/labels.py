@@ -37,6 +37,11 @@ COMMON: Labels = {
     "snr_db": ("dB", "signal-to-noise ratio"),
     "still": ("1", "the target stands still"),
     "flag": ("1", "why a value is missing or in doubt"),
+    "scatterer_x": ("m", "x position of the scatterer"),
+    "scatterer_y": ("m", "y position of the scatterer"),
+    "scatterer_amplitude": ("1", "amplitude of the scatterer"),
+    "scatterer_target": ("1", "target that the scatterer belongs to"),
+    "scatterer_history": ("m", "range to the scatterer on each pulse"),
     "range_history": ("m", "range to the target on each pulse"),
 }
 _SUFFIXES = {"_std": "standard error of", "_error": "error in", "_bound": "root Cramer-Rao bound on"}

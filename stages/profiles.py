@@ -14,7 +14,7 @@ from sarflow.stages.kernels import point_response
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.signal import power, upsample
 
-_NOISE_SAMPLES = 2**15  # enough to know the noise power to 1 %
+_NOISE_SAMPLES = 2**14  # enough to know the noise power to 1 %
 
 
 @dataclass(frozen=True)
@@ -123,14 +123,15 @@ class Profiles:
         if not len(rows):
             return 0.0
         rows = rows[:: max(1, len(rows) * self.samples.shape[1] // _NOISE_SAMPLES)]
-        return float(np.median(power(self.samples[rows]) / self.coverage.astype(np.float32))) / np.log(2)
+        levels = (power(self.samples[rows]) / self.coverage.astype(np.float32)).ravel()
+        levels.partition(len(levels) // 2)
+        return float(levels[len(levels) // 2]) / np.log(2)
 
     def sidelobe_level(self, distance: ArrayLike) -> NDArray:
         """The highest power of a unit point's response at this distance (m) or beyond."""
-        levels = power(self.table[0, ::4]).max(axis=0)
-        beyond = np.maximum.accumulate(levels[: len(levels) // 2][::-1])[::-1]
-        lag = np.abs(distance) / self.spacing % len(levels)
-        return beyond.take(np.minimum(lag, len(levels) - lag).astype(int), mode="clip")
+        lag = np.abs(distance) / self.spacing % len(self.spectrum)
+        nearest = np.minimum(lag, len(self.spectrum) - lag).astype(int)
+        return point_response.sidelobe_envelope(self.spectrum.tobytes()).take(nearest, mode="clip")
 
     def distance(self, one: ArrayLike, other: ArrayLike) -> NDArray:
         """How far apart two ranges lie in the profiles (m): the shorter way round, if they repeat."""

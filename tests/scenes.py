@@ -5,8 +5,9 @@ import xarray as xr
 from sarflow.stages.compress import compress
 from sarflow.stages.echo import validate_echo
 from sarflow.stages.simulate.echoes import simulate
-from sarflow.stages.simulate.movers import MoverScene, mover_scene
+from sarflow.stages.simulate.movers import ManyMovers, MoverScene, Point, mover_scene, movers_scene
 from sarflow.stages.simulate.radar import AirborneRadar, airborne_radar
+from sarflow.stages.simulate.ships import ShipScene, ship_scene
 
 PAPER_RADAR = {
     "carrier_frequency": 2e9,
@@ -53,3 +54,44 @@ def mover_profiles(radar=None, **scene):
 def reference_profiles(data, name):
     """An independently simulated echo, compressed in range."""
     return compress(validate_echo(xr.open_zarr(data / "simulated" / f"{name}.zarr").load()))
+
+
+BISTATIC_RADAR = {
+    "carrier_frequency": 3e9,
+    "bandwidth": 30e6,
+    "pulse_duration": 1.333e-6,
+    "prf": 300,
+    "pulses": 400,
+    "samples": 192,
+    "speed": 150,
+    "slant_range": 10_000,
+    "height": 3000,
+    "transmitter_position": (0, -19_975, 1000),
+}
+SIX_POINTS = [(-20, -15), (0, -15), (20, -15), (-10, 0), (10, 0), (0, 30)]
+FIVE_MOVERS = [
+    dict(zip(Point.model_fields, values, strict=True))
+    for values in [
+        (0, 0, 15, 10, 5, 1),
+        (6, 0, -22, -8, 2, 0.56),
+        (-5, 0, 33, 15, -3, 0.32),
+        (3, 0, -9, 4, -4, 0.18),
+        (120, 0, 25, -12, 1, 0.1),
+    ]
+]
+
+
+def profiles_of(scene_stage, scene, radar):
+    """The range profiles and the truth of a scene before an airborne radar."""
+    platform = airborne_radar(AirborneRadar(**radar))
+    truth = scene_stage(platform, scene)
+    return compress(simulate(platform, truth)), truth
+
+
+def ship_profiles(along=15, across=3, radar=None, **scene):
+    ships = ShipScene(along_track_velocity=along, cross_track_velocity=across, **scene)
+    return profiles_of(ship_scene, ships, BISTATIC_RADAR | (radar or {}))
+
+
+def many_profiles(radar=None, **scene):
+    return profiles_of(movers_scene, ManyMovers(**scene), PAPER_RADAR | (radar or {}))

@@ -61,7 +61,7 @@ def fit_candidate(hypothesis: Hypothesis, search: Search, profiles: Profiles, no
         return fit(profiles, model, parameters, noise)
 
     fits = [fit_from(history)]
-    blind_speed = 2 * np.pi / (profiles.wavenumber * search.interval)
+    blind_speed = search.blind_speed
     if fits[0].score > noise * search.detection_threshold / 2:
         reach = int(
             min(_CLEAR_WALK * profiles.resolution / (2 * half), 2 * strip.velocities[-1]) / blind_speed

@@ -10,18 +10,17 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from sarflow.stages.contract import Tasks
-from sarflow.stages.estimate.candidate import Candidate, Hypothesis, fit_candidate
+from sarflow.stages.estimate.candidate import Candidate, fit_candidate
 from sarflow.stages.estimate.fit import MAX_SNR
 from sarflow.stages.estimate.parameters import SearchLimits
 from sarflow.stages.estimate.points import Points, interacting_groups
+from sarflow.stages.estimate.proposals import SIDELOBE_MARGIN, Outlook, propose, unsearched
 from sarflow.stages.estimate.search import Search
-from sarflow.stages.kernels.signal import power
 from sarflow.stages.kernels.track_search import GATES
 from sarflow.stages.labels import label
 from sarflow.stages.profiles import Profiles
 from sarflow.stages.quantities import Decibels
 
-_SIDELOBE_MARGIN = 8.0  # in power: a peak this far above a stronger one's sidelobes is not one of them
 _FRUITLESS_PASSES = 2
 _MIN_OWN_SHARE = 0.05  # of a point's energy; with less, it and a neighbour merely cancel each other
 
@@ -33,6 +32,9 @@ class CleanLimits(SearchLimits):
     """Most points to find."""
     dynamic_range_db: Decibels = Field(35.0, gt=0, le=200)
     """Points this far below the strongest are not sought (dB): no model of a pulse is better than that."""
+    exhaustive: bool = False
+    """Search the whole swath coherently in every case. If not, that is done only when a quick screening by
+    power finds nothing, so a further target needs about 4 dB more to be found."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Progress:
     refused: NDArray  # (strip, gate): where a hypothesis came to nothing
     residual_energy: NDArray  # before the first pass, and after each
     fruitless: NDArray  # (): passes in a row that changed nothing
+    exhaustive: NDArray  # (): the screening is over, and `peaks` covers all hypotheses
 
 
 _DIMENSIONS = {
@@ -52,6 +55,7 @@ _DIMENSIONS = {
     "refused": ("strip", "gate"),
     "residual_energy": ("clean_pass",),
     "fruitless": (),
+    "exhaustive": (),
 }
 
 
@@ -64,17 +68,29 @@ def clean(
     """
     model, shape = search.model, (len(search.strips), GATES)
     points = Points.unsubtracted(np.empty((0, model.size)), np.empty(0))
-    progress = Progress(np.full((3, *shape), np.inf), np.zeros(shape, bool), _energy(profiles), np.array(0))
+    progress = Progress(
+        unsearched(search),
+        np.zeros(shape, bool),
+        _energy(profiles),
+        np.array(0),
+        np.array(limits.exhaustive),
+    )
+    fresh = progress
     for number in count(1):
         if (kept := tasks.recall(f"pass-{number}")) is None:
             break
         points = Points(*(kept[f"clean_{field.name}"].values for field in fields(Points)))
         progress = Progress(*(kept[f"clean_{field.name}"].values for field in fields(Progress)))
     residual = points.subtract_from(profiles, model)
-    while len(points) < limits.max_targets and progress.fruitless < _FRUITLESS_PASSES:
-        advanced = _clean_pass(points, progress, residual, search, limits, tasks)
-        if advanced is None:
+    while len(points) < limits.max_targets and profiles.live.any():
+        advanced = None
+        if progress.fruitless < _FRUITLESS_PASSES:
+            advanced = _clean_pass(points, progress, residual, search, limits, tasks)
+        if advanced is None and (len(points) or progress.exhaustive):
             break
+        if advanced is None:
+            progress = replace(fresh, residual_energy=progress.residual_energy, exhaustive=np.array(True))
+            continue
         points, progress = advanced
         residual = residual if progress.fruitless else points.subtract_from(profiles, model)
         progress = replace(progress, residual_energy=np.append(progress.residual_energy, _energy(residual)))
@@ -91,21 +107,14 @@ def _clean_pass(
     points: Points, progress: Progress, residual: Profiles, search: Search, limits: CleanLimits, tasks: Tasks
 ) -> tuple[Points, Progress] | None:
     noise, floor = noise_power(residual, points), 10 ** (-limits.dynamic_range_db / 10)
-    mean, level = (each[:, None] * noise for each in search.noise_levels)
-    level = np.maximum(level, points.energy.max(initial=0) * floor / 2)
-    peaks, refused = progress.peaks.copy(), progress.refused.copy()
-    # Subtraction only takes power away, so a strip that held nothing need not be searched again.
-    stale = np.flatnonzero((~refused & (peaks[0] > level)).any(axis=1))
-    if not len(stale) or not residual.live.any():
+    refused, shared = progress.refused.copy(), tasks.share(residual)
+    earlier = progress.peaks if progress.exhaustive else None
+    outlook = Outlook(noise, points.energy.max(initial=0) * floor, refused, earlier)
+    peaks, hypotheses = propose(residual, shared, search, limits, outlook, tasks)
+    hypotheses = hypotheses[: limits.max_targets - len(points)]
+    if not hypotheses:
         return None
-    shared = tasks.share(residual)
-    if not progress.fruitless:
-        peaks[:, stale] = np.swapaxes(tasks.map(_scan, stale.tolist(), search, shared), 0, 1)
-    excess = np.where(refused | (peaks[0] <= level), 0, peaks[0] - mean)
-    picked = _distinct_peaks(excess, search, residual, limits)[: limits.max_targets - len(points)]
-    if not picked:
-        return None
-    hypotheses = [Hypothesis(strip, gate, *peaks[1:, strip, gate]) for strip, gate in picked]
+    picked = [(each.strip, each.gate) for each in hypotheses]
     candidates = tasks.map(fit_candidate, hypotheses, search, shared, noise)
     strongest = max(points.energy.max(initial=0), *(each.energy for each in candidates))
     noise = max(noise, strongest / MAX_SNR)
@@ -131,27 +140,6 @@ def _clean_pass(
     )
 
 
-def _scan(strip: int, search: Search, residual: Profiles) -> NDArray:
-    return np.array(search.scan(strip, residual))
-
-
-def _distinct_peaks(
-    excess: NDArray, search: Search, profiles: Profiles, limits: SearchLimits
-) -> list[tuple[int, int]]:
-    """The (strip, gate) of each peak that no stronger one can have caused, strongest first."""
-    ranges, excess = search.gate_ranges(profiles.spacing), excess.copy()
-    # A track that crosses a point's for one block gathers some of its power.
-    crossing = limits.max_radial_velocity * np.ptp(search.model.geometry.time) + 3 * profiles.resolution
-    picked = []
-    while excess.max() > 0:
-        strip, gate = np.unravel_index(excess.argmax(), excess.shape)
-        picked.append((int(strip), int(gate)))
-        distance = profiles.distance(ranges, ranges[strip, gate])
-        sidelobes = _SIDELOBE_MARGIN * excess[strip, gate] * profiles.sidelobe_level(distance)
-        excess[(distance <= crossing) | (excess < sidelobes)] = 0
-    return picked
-
-
 def _parent(candidate: Candidate, points: Points, histories: NDArray, profiles: Profiles) -> int | None:
     """The stronger point of which the candidate is only what the model missed, if there is one.
 
@@ -160,7 +148,7 @@ def _parent(candidate: Candidate, points: Points, histories: NDArray, profiles: 
     """
     gaps = histories - candidate.history
     alike = np.ptp(gaps, axis=1) * profiles.wavenumber < 2.5 * 2 * np.pi
-    level = np.minimum(0.25, _SIDELOBE_MARGIN * profiles.sidelobe_level(np.abs(gaps).min(axis=1)))
+    level = np.minimum(0.25, SIDELOBE_MARGIN * profiles.sidelobe_level(np.abs(gaps).min(axis=1)))
     parents = np.flatnonzero(alike & (candidate.energy < level * points.energy))
     return int(parents[points.energy[parents].argmax()]) if len(parents) else None
 
@@ -203,7 +191,8 @@ def _refit_group(group: Points, search: Search, residual: Profiles, noise: float
 
 
 def _energy(profiles: Profiles) -> NDArray:
-    return power(profiles.samples).sum(axis=1).sum(dtype=float, keepdims=True)
+    parts = profiles.samples.view(np.float32)
+    return np.vecdot(parts, parts).sum(dtype=float, keepdims=True)
 
 
 def _pass_dataset(dataset: xr.Dataset, points: Points, progress: Progress, residual: Profiles) -> xr.Dataset:

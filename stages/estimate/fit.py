@@ -141,16 +141,16 @@ def follow(
     weights: NDArray,
     tolerance: float = 0.01,
 ) -> tuple[NDArray, float]:
-    """The parameters of the one point whose ranges come nearest to `history`, and the phase error left (rad^2).
+    """The parameters whose ranges come nearest to `history` ((point,) row), and the phase error left (rad^2).
 
     No data are read. Errors below `tolerance` (rad^2) count as noise.
     """
-    weights = weights * wavenumber**2 / weights.sum()
+    weights = np.broadcast_to(weights * wavenumber**2 / weights.sum(), history.shape).ravel()
 
     def misfit(parameters: NDArray) -> Misfit:
         states, chain = differentiate(model.states, parameters)
         ranges, jacobian = model.ranges(states)
-        slopes, error = jacobian[0] @ chain[0], history - ranges[0]
+        slopes, error = (jacobian @ chain).reshape(-1, len(parameters)), (history - ranges).ravel()
         return Misfit(-float(weights @ error**2), (weights * error) @ slopes, (slopes.T * weights) @ slopes)
 
     parameters, result = climb(misfit, start, model.box(start), tolerance)

@@ -1,5 +1,6 @@
 """The `refined` estimate of ground movers: maximum likelihood on the exact range history."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -15,13 +16,14 @@ from sarflow.stages.estimate.points import Points, interacting_groups
 from sarflow.stages.estimate.search import Search
 from sarflow.stages.estimates import estimates_dataset
 from sarflow.stages.geometry import Geometry
-from sarflow.stages.labels import label, note
+from sarflow.stages.labels import note
 from sarflow.stages.profiles import Profiles
 
 Row = dict[str, Any]
 VARIABLES = tuple(name + suffix for name in QUANTITIES for suffix in ("", "_std"))
 
 STILL = "still: its echo is that of a point at rest"
+OUTSIDE_BEAM = "a still point outside the Doppler band of the PRF would give the same echo"
 INSEPARABLE = "along-track velocity and radial acceleration cannot be separated"
 UNDETERMINED = "the along-track velocity is not determined"
 AMBIGUOUS = "the Doppler ambiguity is not resolved: the range walk is too small"
@@ -50,22 +52,28 @@ def fit_movers(profiles: xr.Dataset, parameters: MoverParameters, tasks: Tasks =
     accelerating = parameters.motion == "accelerating"
     model = Movers(Geometry.of(profiles), data.wavenumber, parameters.max_along_track_velocity, accelerating)
     points, residual, energy = clean(profiles, data, Search.plan(data, model, parameters), parameters, tasks)
-    estimates = estimates_dataset(profiles, describe_points(points, residual, model, tasks), VARIABLES)
-    return with_progress(estimates, energy, len(points), parameters)
+    return clean_estimates(
+        profiles, describe_points(points, residual, model, tasks), energy, len(points), parameters
+    )
 
 
-def with_progress(estimates: xr.Dataset, energy: NDArray, found: int, limits: CleanLimits) -> xr.Dataset:
-    """Add the energy left after each pass of CLEAN, and say if it stopped early."""
+def clean_estimates(
+    profiles: xr.Dataset,
+    rows: list[Row],
+    energy: NDArray,
+    found: int,
+    limits: CleanLimits,
+    names: Sequence[str] = VARIABLES,
+) -> xr.Dataset:
+    """The estimates, with the energy left after each pass of CLEAN, and a note if it stopped early."""
     tiny = np.finfo(float).tiny
-    estimates["residual_energy"] = ("clean_pass", 10 * np.log10((energy + tiny) / (energy[0] + tiny)))
-    estimates.coords["clean_pass"] = np.arange(len(energy))
+    left = {"residual_energy": ("clean_pass", 10 * np.log10((energy + tiny) / (energy[0] + tiny)))}
+    estimates = estimates_dataset(
+        profiles, rows, names, left, residual_energy=("dB", "energy left after each pass")
+    )
     if found >= limits.max_targets > 1:
         note(estimates, f"The search stopped at {found} points. Raise 'max_targets' to look for more.")
-    return label(
-        estimates,
-        residual_energy=("dB", "energy left, relative to the echo's"),
-        clean_pass=("1", "pass of CLEAN"),
-    )
+    return estimates
 
 
 def describe_points(points: Points, residual: Profiles, model: Movers, tasks: Tasks) -> list[Row]:
@@ -174,6 +182,10 @@ def _mark_if_still(row: Row, state: NDArray, weights: NDArray, snr: float, model
     allowed = max(_STILL_EVIDENCE / snr, _STILL_PHASE)
     place, misfit = follow(still, state[:2], row["range_history"], model.wavenumber, weights, allowed)
     if misfit > allowed:
+        return False
+    # A radar's PRF covers the Doppler band of its beam, so a still point beyond that band is unlikely.
+    if abs(row["radial_velocity"]) * model.wavenumber * np.diff(model.geometry.time).min() > np.pi:
+        forget(row, OUTSIDE_BEAM)
         return False
     row["still"] = True
     forget(row, STILL, "along_track_velocity", "radial_acceleration")

@@ -3,8 +3,12 @@
 The swath is cut into strips. In each, the history of a still point is taken out, the pulses are
 integrated coherently in blocks too short for any allowed motion to smear, and the blocks' Doppler spectra
 are summed in power along every allowed track. Range walk enters the sum, which resolves Doppler ambiguity.
+
+A screening by power alone is some twenty times cheaper and 4 dB less sensitive. It says which strips and
+velocities are worth that search.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,11 +22,18 @@ from sarflow.stages.estimate.ground import ACROSS, ALONG_VELOCITY, Movers
 from sarflow.stages.estimate.parameters import SearchLimits
 from sarflow.stages.kernels.detection import detection_threshold, search_extents
 from sarflow.stages.kernels.signal import phasor
-from sarflow.stages.kernels.track_search import GATES, best_tracks, block_spectra, polynomial_phase
+from sarflow.stages.kernels.track_search import (
+    GATES,
+    best_lines,
+    best_tracks,
+    block_spectra,
+    polynomial_phase,
+)
 from sarflow.stages.profiles import Profiles
 
 _MAX_BLOCKS = 64  # of a longer aperture only the middle is searched, and the fit then grows outward
 _MAX_HYPOTHESES = 10**7  # in one gate
+_FALSE_LINES = 0.5  # that noise passes off in a screening; the lines overlap, so it is fewer
 _REACH = 2.5  # how far, in grid steps, the truth may lie from the best hypothesis
 
 
@@ -30,6 +41,7 @@ class Strip(NamedTuple):
     """GATES range gates, and the grid of hypotheses that is tried in each."""
 
     state: NDArray  # of the still point in the middle gate
+    history: NDArray  # (channel, pulse): its range
     slant_range: float
     block_length: int  # pulses
     blocks: int
@@ -47,6 +59,16 @@ class Peaks(NamedTuple):
     power: NDArray
     velocity: NDArray
     curvature: NDArray
+
+
+class Lines(NamedTuple):
+    """For each (strip, gate), the line that gathers most power."""
+
+    power: NDArray
+    velocity: NDArray
+    velocity_error: float  # at most
+    noise_mean: float  # of `power`, in noise powers
+    noise_level: float  # that noise passes now and then
 
 
 @dataclass(frozen=True)
@@ -68,18 +90,20 @@ class Search:
                 f"the echo's ranges ({ranges[0]:.0f} to {ranges[-1]:.0f} m) do not reach the ground at the height "
                 "of 'scene_centre'. Check the sample axis, 'reference_range' and the positions."
             )
-        strips = tuple(
-            _strip(profiles, model, limits, offset, int(slots[-1]) + 1, interval)
-            for offset in offsets[np.isfinite(offsets)]
-        )
+        strips = _strips(profiles, model, limits, offsets[np.isfinite(offsets)], int(slots[-1]) + 1, interval)
         spans = (
             2 * limits.max_radial_velocity,
-            float(np.mean([np.ptp(strip.curvatures) + strip.curvature_step for strip in strips])),
+            float(np.mean([len(strip.curvatures) * strip.curvature_step for strip in strips])),
             float(np.mean([2 * strip.jerk_reach for strip in strips])) * model.accelerating,
         )
         cells = len(strips) * GATES * profiles.spacing / profiles.resolution
         extents = search_extents(cells, profiles.wavenumber, np.ptp(geometry.time), spans)
         return cls(model, strips, slots, interval, detection_threshold(extents, limits.false_alarm_rate))
+
+    @property
+    def blind_speed(self) -> float:
+        """The radial velocity (m/s) whose Doppler shift is one PRF."""
+        return 2 * np.pi / (self.model.wavenumber * self.interval)
 
     def gate_ranges(self, spacing: float) -> NDArray:
         """The range (strip, gate) of each gate at slow time 0."""
@@ -102,13 +126,49 @@ class Search:
             strip.first_slot + (count - 1) / 2
         ) * self.interval, count * self.interval / 2
 
-    def scan(self, index: int, profiles: Profiles) -> Peaks:
-        """Try every hypothesis in every gate of one strip."""
+    def screen(self, profiles: Profiles) -> Lines:
+        """Sum power along every track, on a grid as coarse as the range resolution."""
+        time, half = min(map(self.aperture, self.strips), key=lambda aperture: aperture[1])
+        fastest = max(strip.velocities[-1] for strip in self.strips)
+        lowest = min(strip.curvatures[0] for strip in self.strips)
+        highest = max(strip.curvatures[-1] for strip in self.strips)
+        cells = (fastest + max(-lowest, highest) * half) * 2 * half / profiles.resolution
+        count = int(np.clip(1.5 * cells, 1, 2 * _MAX_BLOCKS))
+        block_time = (2 * np.arange(count) + 1 - count) * half / count
+        blocks = np.where(np.abs(time) < half, (time + half) / (2 * half) * count, -1).astype(np.int32)
+
+        step = profiles.resolution / (2 * half)
+        velocities = np.linspace(-fastest, fastest, 2 * int(np.ceil(1.5 * fastest / step)) + 1)
+        edges = np.linspace(
+            lowest, highest, int((highest - lowest) * half**2 / profiles.resolution / 1.5) + 2
+        )
+        curvatures = (edges[1:] + edges[:-1])[:, None, None] / 2
+        walks = (curvatures * block_time**2 / 2 - velocities[:, None] * block_time).reshape(-1, count)
+        shifts = np.rint(walks / profiles.spacing).astype(np.int32)
+        firsts = np.rint(profiles.tracks([strip.history for strip in self.strips])).astype(np.int64)
+        rows = np.tile(blocks, len(self.model.geometry.receiver))
+        power, chosen = best_lines(
+            profiles.samples,
+            firsts - GATES // 2 + shifts.min(),
+            rows,
+            shifts - shifts.min(),
+            profiles.periodic,
+        )
+        terms = max(1.0, profiles.live[rows >= 0].sum())
+        level = special.gammainccinv(terms, _FALSE_LINES / (power.size * len(shifts)))
+        return Lines(power, velocities[chosen % len(velocities)], step, terms, level)
+
+    def scan(
+        self, index: int, profiles: Profiles, slowest: float = -np.inf, fastest: float = np.inf
+    ) -> Peaks:
+        """Try every hypothesis between these velocities in every gate of one strip."""
         strip = self.strips[index]
+        first, last = np.searchsorted(strip.velocities, [slowest, fastest])
+        strip = strip._replace(velocities=strip.velocities[max(0, first - 2) : last + 2])
         time, half = self.aperture(strip)
         # Taking out the middle curvature beforehand halves what a block must tolerate.
         middle = (strip.curvatures[0] + strip.curvatures[-1]) / 2
-        reference = self._still_history(strip) + middle * time**2 / 2
+        reference = strip.history + middle * time**2 / 2
         positions = profiles.tracks(reference)[0]
 
         block_time = (2 * np.arange(strip.blocks) + 1 - strip.blocks) * half / strip.blocks
@@ -140,12 +200,7 @@ class Search:
         strip = self.strips[index]
         time, half = self.aperture(strip)
         walk = -velocity * time * (1 - strip.jerk_per_velocity * time**2 / 6)
-        history = (
-            self._still_history(strip)
-            + (gate - GATES // 2) * profiles.spacing
-            + walk
-            + curvature * time**2 / 2
-        )
+        history = strip.history + (gate - GATES // 2) * profiles.spacing + walk + curvature * time**2 / 2
         steps = (
             _REACH * _velocity_step(profiles, strip.block_length * self.interval) * half,
             _REACH * strip.curvature_step * half**2 / 2,
@@ -156,9 +211,6 @@ class Search:
         return (
             history - polynomial_phase(signal, time / half, (linear, square, cubic)) / profiles.wavenumber
         ).ravel()
-
-    def _still_history(self, strip: Strip) -> NDArray:
-        return self.model.ranges(strip.state[None])[0].reshape(-1, len(self.slots))
 
 
 def even_slots(time: NDArray) -> tuple[NDArray, float]:
@@ -189,55 +241,78 @@ def _strip_ranges(profiles: Profiles, model: Movers) -> NDArray:
     return middle + (np.arange(count) - (count - 1) / 2) * GATES * profiles.spacing
 
 
-def _strip(
-    profiles: Profiles, model: Movers, limits: SearchLimits, offset: float, slots: int, interval: float
-) -> Strip:
+def _strips(
+    profiles: Profiles, model: Movers, limits: SearchLimits, offsets: NDArray, slots: int, interval: float
+) -> tuple[Strip, ...]:
     speed, fastest = limits.max_along_track_velocity, limits.max_radial_velocity
-    state = np.zeros(5)
-    state[ACROSS] = offset
-    (slant_range, _, still_curvature), _ = model.rates(state)
+    states = np.zeros((len(offsets), 5))
+    states[:, ACROSS] = offsets
+    ranges, _, still_curvatures = model.rates(states)[0].T
     corners = [
-        [offset + shift * GATES * profiles.spacing / 2, radial, along, 0][: model.size]
+        [shift * GATES * profiles.spacing / 2, radial, along, 0][: model.size]
         for shift in (-1, 1)
         for radial in (-fastest, 0, fastest)
         for along in (-speed, min(speed, model.mirror_speed))
     ]
-    states = model.states(np.array(corners))[:, 0]
-    bends = model.rates(states)[0][:, 2] - still_curvature
+    extremes = np.array(corners) + offsets[:, None, None] * np.eye(model.size)[0]
+    bends = (
+        model.rates(model.states(extremes.reshape(len(offsets), -1)))[0][..., 2] - still_curvatures[:, None]
+    )
     # Where the platform itself closes in, the extra curvature grows as a mover's does.
-    closing = abs(model.rates(state + np.eye(5)[ALONG_VELOCITY] * model.mirror_speed)[0][1])
-    jerk_reach = 3 * (fastest + closing) * np.abs(bends).max() / slant_range
+    closing = np.abs(model.rates(states + np.eye(5)[ALONG_VELOCITY] * model.mirror_speed)[0][:, 1])
+    jerk_reaches = 3 * (fastest + closing) * np.abs(bends).max(axis=1) / ranges
     extra = limits.max_radial_acceleration * model.accelerating
-    lowest, highest = bends.min() - extra, bends.max() + extra
+    histories = model.ranges(states)[0].reshape(len(offsets), -1, len(model.geometry.time))
+    middle = abs(model.geometry.time[0] + slots * interval / 2)
+    return tuple(
+        Strip(
+            state,
+            history,
+            slant_range,
+            *_grid(profiles, fastest, span, slots, interval, middle),
+            growth,
+            reach,
+        )
+        for state, history, slant_range, span, growth, reach in zip(
+            states,
+            histories,
+            ranges,
+            zip((bends.min(axis=1) - extra).tolist(), (bends.max(axis=1) + extra).tolist(), strict=True),
+            3 * still_curvatures / ranges,
+            jerk_reaches,
+            strict=True,
+        )
+    )
 
+
+def _grid(
+    profiles: Profiles, fastest: float, span: tuple[float, float], slots: int, interval: float, middle: float
+) -> tuple[int, int, int, NDArray, NDArray, float]:
+    """The blocks and hypotheses of a `Strip`, for this span of curvature and mid-aperture time."""
+    lowest, highest = span
     # In a block, the worst curvature may cost a quarter cycle, and the worst walk one cell.
-    longest = np.sqrt(8 * np.pi / (profiles.wavenumber * (highest - lowest)))
+    longest = math.sqrt(8 * np.pi / (profiles.wavenumber * (highest - lowest)))
     longest = min(longest, profiles.resolution / max(fastest, 1e-9))
-    blocks = int(np.clip(np.ceil(slots * interval / longest), 1, slots))
+    blocks = min(math.ceil(slots * interval / longest), slots)
     length = -(-slots // blocks)
     length = length if blocks == 1 else fft.next_fast_len(length)
     blocks = min(-(-slots // length), _MAX_BLOCKS)
     velocity_step = _velocity_step(profiles, length * interval)
     curvature_step = 2 * velocity_step / (blocks * length * interval)
     # At mid-aperture the target has had time to gain speed.
-    middle = abs(model.geometry.time[0] + slots * interval / 2)
-    steps = np.ceil((fastest + middle * max(-lowest, highest)) / velocity_step)
-    count = int(np.ceil((highest - lowest) / curvature_step))
+    steps = math.ceil((fastest + middle * max(-lowest, highest)) / velocity_step)
+    count = math.ceil((highest - lowest) / curvature_step)
     if (2 * steps + 1) * count > _MAX_HYPOTHESES:
         raise InputError(
             f"the search would try {(2 * steps + 1) * count:.2g} motions in each range gate. Lower "
             "'max_radial_velocity', 'max_along_track_velocity' or 'max_radial_acceleration', or check "
             "the units of the echo."
         )
-    return Strip(
-        state,
-        float(slant_range),
+    return (
         length,
         blocks,
         max(0, (slots - blocks * length) // 2),
         np.arange(-steps, steps + 1) * velocity_step,
         (lowest + highest) / 2 + (np.arange(count) - (count - 1) / 2) * curvature_step,
         curvature_step,
-        3 * still_curvature / slant_range,
-        float(jerk_reach),
     )

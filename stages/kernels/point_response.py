@@ -40,6 +40,13 @@ def response_table(spectrum: bytes) -> NDArray[np.complex128]:
     return fft.ifft(np.stack([shifted, shifted * turn, shifted * turn**2]))
 
 
+@lru_cache(maxsize=4)
+def sidelobe_envelope(spectrum: bytes) -> NDArray[np.float64]:
+    """The highest |h|^2 at each lag, in samples, or beyond it."""
+    levels = (np.abs(response_table(spectrum)[0, ::4]) ** 2).max(axis=0)
+    return np.maximum.accumulate(levels[: len(levels) // 2][::-1])[::-1]
+
+
 @njit(**JIT)
 def _turn(phase: float) -> complex:
     phase -= 2 * np.pi * np.rint(phase / (2 * np.pi))

@@ -108,6 +108,42 @@ def best_tracks(
     return best, chosen // seconds, chosen % seconds
 
 
+@njit(**JIT)
+def best_lines(
+    samples: NDArray, firsts: NDArray, blocks: NDArray, shifts: NDArray, periodic: bool
+) -> tuple[NDArray, NDArray]:
+    """For each strip and each of its GATES gates: the highest sum of power along a line, and which line.
+
+    Row r is cut from firsts[strip, r] and summed into blocks[r], or nowhere if -1. Line i reads block b from
+    the gate shifts[i, b] on.
+    """
+    count, width = samples.shape[1], GATES + shifts.max()
+    best = np.zeros((len(firsts), GATES), np.float32)
+    chosen = np.zeros((len(firsts), GATES), np.int32)
+    sums, total = np.empty((shifts.shape[1], width), np.float32), np.empty(GATES, np.float32)
+    for strip in range(len(firsts)):
+        sums[:] = 0
+        for row in range(len(samples)):
+            done = 0 if periodic else max(0, -firsts[strip, row])
+            while blocks[row] >= 0 and done < width and (periodic or firsts[strip, row] + done < count):
+                start = (firsts[strip, row] + done) % count
+                source, line = samples[row, start:], sums[blocks[row], done:]
+                run = min(width - done, count - start)
+                for gate in range(run):
+                    line[gate] += source[gate].real ** 2 + source[gate].imag ** 2
+                done += run
+        for index in range(len(shifts)):
+            total[:] = 0
+            for block in range(len(sums)):
+                line = sums[block, shifts[index, block] :]
+                for gate in range(GATES):
+                    total[gate] += line[gate]
+            for gate in range(GATES):
+                if total[gate] > best[strip, gate]:
+                    best[strip, gate], chosen[strip, gate] = total[gate], index
+    return best, chosen
+
+
 def polynomial_phase(signal: NDArray, position: NDArray, reach: tuple[float, float, float]) -> NDArray:
     """The cubic phase (rad) that best explains `signal` (channel, pulse), at each pulse.
 

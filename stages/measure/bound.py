@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sarflow.stages.contract import Parameters, stage
 from sarflow.stages.estimate.fit import MotionModel, evaluate, standard_errors
 from sarflow.stages.estimate.ground import QUANTITIES, Movers
+from sarflow.stages.estimate.rigid import RigidBodies
 from sarflow.stages.geometry import Geometry
 from sarflow.stages.labels import label
 from sarflow.stages.profiles import Profiles
@@ -78,3 +79,19 @@ def mover_bound(profiles: xr.Dataset, scene: xr.Dataset, parameters: MoverBound)
             data, scene, model, truth, amplitudes, lambda batch: model.quantities(model.states(batch))
         )
     return bound_dataset(bounds)
+
+
+@stage(reads_truth=True)
+def ship_bound(profiles: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
+    """The root Cramer-Rao bound for rigid bodies at constant velocity, as in `mover_bound`.
+
+    Each scatterer's position and complex amplitude is unknown; each body's mean position along track is known.
+    """
+    data, geometry, owner = Profiles.of(profiles), Geometry.of(profiles), scene["owner"].values
+    scatterers = np.flatnonzero(owner >= 0)
+    if not len(scatterers):
+        return bound_dataset(np.empty((0, len(QUANTITIES))))
+    model = RigidBodies(geometry, data.wavenumber, NO_LIMIT, owner[scatterers], np.ones(len(scatterers)))
+    truth = model.parameters(true_states(scene, geometry, scatterers))
+    amplitudes = scene["amplitude"].values[scatterers]
+    return bound_dataset(root_bound(data, scene, model, truth, amplitudes, model.body_quantities))

@@ -20,6 +20,8 @@ from sarflow.stages.simulate.scene import (
     scene_dataset,
 )
 
+_FASTEST_DRAWN = 40.0  # m/s, radially
+
 
 class Point(Parameters):
     """One point target at slow time 0."""
@@ -96,3 +98,32 @@ def points_scene(
         owner=np.concatenate([np.arange(len(points)), np.full(count, CLUTTER)]),
         targets=ground_truth(geometry, position, velocity, acceleration),
     )
+
+
+class ManyMovers(Background):
+    """Movers that are listed, and more that are drawn at random."""
+
+    movers: tuple[Point, ...] = ()
+    """Tables with `range_offset`, `radial_velocity`, `along_track_velocity`, `radial_acceleration`, `amplitude`."""
+    random_movers: int = Field(0, ge=0, le=10_000)
+    """Movers drawn evenly over the swath: 5 to 40 m/s radially either way, +-20 m/s along track, +-5 m/s^2."""
+    random_spread_db: Decibels = Field(20.0, ge=0, le=200)
+    """Their power is drawn evenly from this span below that of amplitude 1 (dB)."""
+
+
+def movers_scene(radar: xr.Dataset, parameters: ManyMovers) -> xr.Dataset:
+    """Any number of points that move as in `mover_scene`, and a background."""
+    generator = parameters.generator()
+    near, far = recorded_offsets(radar, Geometry.of(radar))
+    margin = min(_FASTEST_DRAWN * float(np.ptp(radar["slow_time"].values)) / 2, (far - near) / 4)
+    drawn = [
+        Point(
+            range_offset=generator.uniform(near + margin, far - margin),
+            radial_velocity=generator.uniform(5, _FASTEST_DRAWN) * generator.choice([-1, 1]),
+            along_track_velocity=generator.uniform(-20, 20),
+            radial_acceleration=generator.uniform(-5, 5),
+            amplitude=10 ** (-generator.uniform(0, parameters.random_spread_db) / 20),
+        )
+        for _ in range(parameters.random_movers)
+    ]
+    return points_scene(radar, parameters, [*parameters.movers, *drawn], generator)

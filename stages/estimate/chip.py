@@ -1,0 +1,115 @@
+"""A quick image of the surroundings of a moving body, in which its other points are sought."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from sarflow.stages.estimate.ground import ACROSS, ALONG, ALONG_VELOCITY
+from sarflow.stages.estimate.search import Search
+from sarflow.stages.kernels.signal import parabolic_offset, phasor, power
+from sarflow.stages.profiles import Profiles
+
+_BRIGHT_GATES = 16  # that the focus is judged on
+_PEAK_SHARE = 0.4  # of the highest peak's power: lower ones may be its sidelobes, and wait their turn
+
+
+@dataclass(frozen=True)
+class Chip:
+    """Range gates along the histories of points that move with a frame."""
+
+    search: Search
+    states: NDArray  # (gate, 5)
+    signal: NDArray  # (channel, gate, slot), with each gate's own history taken out
+    shifts: NDArray  # (2, 2): from changes in mean range and in range rate to offsets along and across
+    reach: int  # Doppler bins on each side that a body can span
+    rows: float
+
+    @classmethod
+    def of(cls, profiles: Profiles, search: Search, frame: NDArray, length: float) -> "Chip":
+        model, time = search.model, search.model.geometry.time
+        slopes = model.ranges(frame[None])[1][0, : len(time), :2]
+        by_offset = np.polynomial.polynomial.polyfit(time - time.mean(), slopes, 1)
+        step, count = profiles.spacing / abs(by_offset[0, ACROSS]), profiles.samples.shape[1]
+        half = min(int(length / step) + 1, (count - 1) // 2 if profiles.periodic else count)
+        states = frame + np.outer(np.arange(-half, half + 1) * step, np.eye(5)[ACROSS])
+        tracks = profiles.tracks(model.ranges(states)[0])
+        gates = np.rint(tracks).astype(int)
+        values = profiles.samples[np.arange(gates.shape[1]), gates % count]
+        values *= phasor(profiles.wavenumber * profiles.spacing * tracks)
+        if not profiles.periodic:
+            values[(gates < 0) | (gates >= count)] = 0
+        slots = int(search.slots[-1]) + 1
+        signal = np.zeros((gates.shape[1] // len(time), len(states), slots), np.complex64)
+        signal[..., search.slots] = values.reshape(len(states), -1, len(time)).swapaxes(0, 1)
+        bins = length * abs(by_offset[1, ALONG]) * profiles.wavenumber * slots * search.interval / np.pi
+        return cls(
+            search,
+            states,
+            signal,
+            np.linalg.pinv(by_offset),
+            min(int(bins) + 2, slots - 1),
+            profiles.live.sum(),
+        )
+
+    def image(self, signal: NDArray | None = None) -> NDArray:
+        """The energy (..., gate, Doppler bin) of a point in each cell, with Doppler 0 in the middle."""
+        signal = self.signal if signal is None else signal
+        spectrum = fft.fft(signal, 2 * signal.shape[-1]).take(
+            np.arange(-self.reach, self.reach + 1), -1, mode="wrap"
+        )
+        return power(spectrum.sum(axis=-3)) / self.rows
+
+    def alignment(self) -> float:
+        """How well the pulses' range profiles line up, whatever their phase."""
+        return float((power(self.signal).sum(axis=(0, 2), dtype=float) ** 2).sum())
+
+    def peaks(self, least: float) -> NDArray:
+        """The states (point, 5) of the highest peaks above `least`, highest first."""
+        image = np.pad(self.image(), 1)
+        level = max(least, _PEAK_SHARE * image.max())
+        if image.max() <= level:
+            return np.empty((0, 5))
+        gates, bins = np.nonzero((image == ndimage.maximum_filter(image, 5)) & (image > level))
+        order = np.argsort(-image[gates, bins])
+        gates, bins = gates[order], bins[order]
+        doppler = (
+            bins - 1 - self.reach + parabolic_offset(*(image[gates, bins + side] for side in (-1, 0, 1)))
+        )
+        rates = (
+            -doppler * np.pi / (self.search.model.wavenumber * self.signal.shape[-1] * self.search.interval)
+        )
+        states = self.states[gates - 1]
+        states[:, :2] += np.outer(rates, self.shifts[:, 1])
+        return states
+
+    def sharpest(self) -> tuple[NDArray, float]:
+        """The frame whose along-track velocity gives the greatest sum of |image|^4, and the factor gained."""
+        model, frame = self.search.model, self.states[len(self.states) // 2]
+        slots = self.signal.shape[-1]
+        speeds = np.linspace(-model.max_speed, min(model.max_speed, model.mirror_speed), 201)
+        frames = np.tile(frame, (len(speeds), 1))
+        frames[:, ALONG_VELOCITY] = speeds
+        # Under squint, a change of speed along track must be made up across it to keep the Doppler shift.
+        (_, _, curvature), sight = model.rates(frame)
+        frames[:, ALONG_VELOCITY + 1] -= (speeds - frame[ALONG_VELOCITY]) * sight[0] / sight[1]
+        edges = (
+            model.wavenumber
+            * (model.rates(frames)[0][:, 2] - curvature)
+            * (slots * self.search.interval) ** 2
+            / 8
+        )
+        tried = np.arange(
+            np.floor(min(edges.min(), 0)), max(edges.max(), 0) + 1
+        )  # rad at the aperture's ends
+
+        bright = self.signal[:, np.argsort(-self.image().sum(axis=-1))[:_BRIGHT_GATES]]
+        bend = np.linspace(-1, 1, slots) ** 2
+        sharpness = np.array(
+            [(self.image(bright * phasor(edge * bend)).astype(float) ** 2).sum() for edge in tried]
+        )
+        best = int(sharpness.argmax())
+        edge = tried[best] + parabolic_offset(*sharpness.take([best - 1, best, best + 1], mode="clip"))
+        chosen = np.array([np.interp(-edge, -edges, column) for column in frames.T])
+        return chosen, float(sharpness[best] / max(sharpness[np.abs(tried) <= 1].max(), 1e-300))

@@ -1,0 +1,70 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import get_task_stream
+from scenes import many_profiles
+
+import sarflow
+from sarflow.pipeline.cluster import start_local
+from sarflow.stages.estimate import clean
+from sarflow.stages.estimate.movers import MoverParameters, fit_movers
+
+FIFTY = {"scene.movers": [], "scene.random_movers": 50, "radar.slant_range": 2000, "radar.swath": 2000}
+
+
+def run(settings=None, **options):
+    return sarflow.run("multi-mover", set=settings, report=False, **{"until": "score"} | options)
+
+
+@pytest.mark.parametrize("method", ["refined", "paper"])
+def test_five_movers_and_a_still_point(here, method):
+    tree = run({"estimate.method": method, "scene.still_points": [{"range_offset": -90, "amplitude": 0.4}]})
+    assert tree["estimates"]["still"].values.tolist() == [False, False, True, False, False, False]
+    assert np.abs(tree["score"]["radial_velocity_error"]).max() < (0.01 if method == "refined" else 1)
+    energy = [float((np.abs(tree[f"estimate.pass-{number}"]["echo"]) ** 2).sum()) for number in (1, 2, 3)]
+    np.testing.assert_allclose(
+        np.diff(10 * np.log10(energy)), np.diff(tree["estimates"]["residual_energy"][1:4]), atol=0.01
+    )
+
+
+def test_a_rerun_goes_on_from_the_last_stored_pass(here, monkeypatch):
+    first = run()
+    [stage] = [each for each in first.attrs["stages"] if each["name"] == "estimate"]
+    for path in (stage["path"], *list(stage["parts"].values())[2:]):
+        shutil.rmtree(Path(path).parent)
+    known, one_pass = [], clean._clean_pass
+    monkeypatch.setattr(
+        clean, "_clean_pass", lambda points, *rest: (known.append(len(points)), one_pass(points, *rest))[1]
+    )
+    second = run()
+    assert known[0] == first["estimate.pass-2"].sizes["point"]
+    xr.testing.assert_equal(second["estimates"].to_dataset(), first["estimates"].to_dataset())
+
+
+def test_fifty_movers_on_two_workers_as_in_one_process(here):
+    alone = run(FIFTY, store="alone")
+    with start_local(2, None) as client, get_task_stream(client) as stream:
+        spread = run(FIFTY, store="spread", client=client)
+    assert (
+        alone["estimates"].sizes["target"] == 50
+        and np.abs(alone["score"]["radial_velocity_error"]).max() < 0.01
+    )
+    for name in ("slant_range", "radial_velocity", "along_track_velocity", "radial_acceleration"):
+        np.testing.assert_allclose(spread["estimates"][name], alone["estimates"][name], rtol=1e-9)
+    for work in ("estimate_scan", "estimate_refit_group"):
+        assert len({task["worker"] for task in stream.data if task["key"][0].startswith(work)}) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.3, 0.01])
+def test_false_alarms(rate):
+    parameters = MoverParameters(exhaustive=True, false_alarm_rate=rate)
+    alarms = [
+        fit_movers(many_profiles(snr_db=30, seed=seed)[0], parameters).sizes["target"] > 0
+        for seed in range(600)
+    ]
+    print(f"asked for {rate}, measured {np.mean(alarms)}")
+    assert np.mean(alarms) <= 2 * rate
