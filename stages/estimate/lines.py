@@ -20,7 +20,7 @@ from sarflow.stages.geometry import Geometry
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.signal import phasor, power
 
-_NAMES = ("slant_range", "radial_velocity", "along_track_velocity", "radial_acceleration")
+NAMES = ("slant_range", "radial_velocity", "along_track_velocity", "radial_acceleration")
 _MAX_SEARCH = 2e10  # samples that one search may visit: some minutes
 _PEAKS_PER_CELL = 30  # a continuous search meets more noise peaks than it has resolution cells
 _STILL_LOSS = 0.01  # share of the peak power that a still point's history may miss without noise
@@ -237,12 +237,16 @@ def line_estimates(profiles: xr.Dataset, source: Channel, rows: list[dict[str, A
     for row in sorted(filter(None, rows), key=lambda each: -each["snr_db"]):
         if not any(_coincide(source, row["range_history"] - each["range_history"]) for each in targets):
             targets.append(row)
-    if "channel" in profiles["echo"].dims:
-        for row in targets:
-            point = source.ground_point(row["slant_range"])
-            still = source.geometry.history(source.geometry.centre if np.isnan(point).any() else point)
-            row["range_history"] = row["range_history"] + still - still[0]
-    return estimates_dataset(profiles, targets, _NAMES)
+    for row in targets:
+        row["range_history"] = on_all_channels(source, row)
+    return estimates_dataset(profiles, targets, NAMES)
+
+
+def on_all_channels(source: Channel, row: dict[str, Any]) -> NDArray:
+    """A row's range history on (channel, pulse): the channels differ as they do for a still point."""
+    point = source.ground_point(row["slant_range"])
+    still = source.geometry.history(source.geometry.centre if np.isnan(point).any() else point)
+    return row["range_history"] + (still - still[0])
 
 
 def _coincide(profiles: Channel, apart: NDArray) -> bool:
