@@ -1,5 +1,6 @@
 """Range cells that hold energy, and the test of a Doppler line from one of them against the whole echo."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -131,10 +132,14 @@ class Swath:
         noise = data.noise_power * coverage / pulses
         return origin + data.spacing * np.arange(length), total / pulses - noise, noise
 
-    def signal(self, cell: Cell) -> NDArray:
-        """The cell's samples, in which the still point is an exact chirp."""
-        chirp = _chirp(self.source.time, cell.centroid, cell.rate)
-        return self.data.read(cell.history(self.source))[0][0] * chirp
+    def signal(self, cell: Cell, without: Sequence[DopplerLine] = ()) -> NDArray:
+        """The cell's samples, in which the still point is an exact chirp, less the points of these lines."""
+        data, added = self.data, None
+        if without:
+            histories = np.array([line.history for line in without])
+            added = histories, -data.amplitudes(histories)[:, None] * data.gains(histories)
+        samples = data.read(cell.history(self.source), added)[0][0]
+        return samples * _chirp(self.source.time, cell.centroid, cell.rate)
 
     def rate_span(self, cell: Cell, along_track: float, radial: float) -> tuple[float, float]:
         """The least and greatest Doppler rate (Hz/s) in a cell, for motion up to these speeds (m/s)."""

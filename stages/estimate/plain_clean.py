@@ -172,7 +172,7 @@ def _pass_dataset(profiles: xr.Dataset, component: _Component, residual: Profile
         "still": row["still"],
         "energy": component.energy,
     }
-    state = {f"clean_{name}": ((), value) for name, value in values.items()}
+    state: dict[str, tuple] = {f"clean_{name}": ((), value) for name, value in values.items()}
     state["clean_range_history"] = (("clean_channel", "pulse"), row["range_history"])
     dataset = residual.to_dataset(profiles).assign(state).assign_attrs(clean_flag=row["flag"])
     return label(dataset, **dict.fromkeys(state, ("1", "state from which CLEAN resumes")))

@@ -25,6 +25,7 @@ from sarflow.stages.quantities import Decibels, Metres, Seconds, Speed
 
 NO_VELOCITY = "no constant velocity on the ground gives this Doppler centroid and rate"
 ALIASED = "the range walk shows that the Doppler centroid aliased, so the velocity is wrong; use 'refined'"
+CROSSED = "its Doppler line crosses another target's, and their cross term spoils the rate; use 'refined'"
 
 _NAMES = ("slant_range", "along_track_velocity", "cross_track_velocity", "radial_velocity")
 _COLUMNS = ("slant_range", "doppler_centroid", "doppler_rate", "doppler_ambiguity", "snr_db")
@@ -34,6 +35,7 @@ _PEAKS_PER_CELL = 8
 _PICTURE_SIZE = 512
 _LIKE_RATE = 2.5  # times 1 / aperture^2: two radians at the aperture's ends
 _ANCHOR_SHARE = 0.1  # of the power of a body's strongest line: weaker lines do not move its mean
+_CROSSING_SHARE = 0.01  # of a line's power: a weaker line that crosses it does little harm
 _STILL_PHASE, _STILL_NOISE = 0.01, 8.0  # rad^2, and the same times the SNR: less is not held to be motion
 
 
@@ -149,9 +151,9 @@ def wigner_radon(profiles: xr.Dataset, parameters: WignerRadon) -> xr.Dataset:
         W(t, f) = integral of s(t + u/2) conj(s(t - u/2)) exp(-u^2 / (2 lag_window^2)) exp(-j 2 pi f u) du
 
     is summed along lines. Each peak of that sum is refined off the grid, on the samples along its range walk.
-    It is kept if they pass the detection threshold and the other lines do not explain them.
-    Doppler is -2 R' / wavelength for the half path R. W repeats every
-    PRF / 2, so the centroid is given within PRF / 4 of the still point's.
+    It is kept if they pass the detection threshold and the other lines do not explain them. Doppler is
+    -2 R' / wavelength for the half path R. W repeats every PRF / 2, so the centroid is given within PRF / 4
+    of the still point's.
 
     Returns on `line`, strongest first: `slant_range` (m), `doppler_centroid` (Hz), `doppler_rate` (Hz/s),
     `snr_db`, and `doppler_ambiguity`, the multiples of PRF / 2 that the centroid lacks by the range walk. For
@@ -176,13 +178,14 @@ def wigner_radon(profiles: xr.Dataset, parameters: WignerRadon) -> xr.Dataset:
 
     lines: list[DopplerLine] = []
     for cell, rates in zip(cells[: parameters.max_cells], grids, strict=False):
-        signal = swath.signal(cell)
         least = max([data.noise_power * threshold, *(floor * line.energy for line in lines)])
-        for peak in transform.peaks(signal, rates, least):
-            line = swath.follow(cell, signal, peak, transform.window, least, parameters.max_radial_velocity)
+        # The ridges that a line draws in the Radon plane have peaks too, which the rest does not bear out.
+        rest = swath.signal(cell, without=lines)
+        for peak in transform.peaks(swath.signal(cell), rates, least):
+            line = swath.follow(cell, rest, peak, transform.window, least, parameters.max_radial_velocity)
             if line is not None:
                 lines.append(line)
-                least = max(least, floor * line.energy)
+                least, rest = max(least, floor * line.energy), swath.signal(cell, without=lines)
     lines = swath.distinct(lines, threshold, floor)
     found = xr.Dataset(
         {name: ("line", np.array([getattr(line, name) for line in lines], float)) for name in _COLUMNS}
@@ -229,6 +232,8 @@ def invert_doppler(profiles: xr.Dataset, lines: xr.Dataset, parameters: InvertDo
     shifts = centroids + ambiguities * prf / 2 - [cell.centroid for cell in cells]
     bends = rates - [cell.rate for cell in cells]
     owner = _bodies(source, cells, shifts, bends, parameters.max_length)
+    crossed = _crossings(source, ranges, shifts, bends) & (owner[:, None] != owner)
+    crossed &= snr > _CROSSING_SHARE * snr[:, None]
 
     rows, histories = [], np.empty((len(ranges), *source.geometry.receiver.shape[:2]))
     for body in range(owner.max() + 1):
@@ -236,12 +241,13 @@ def invert_doppler(profiles: xr.Dataset, lines: xr.Dataset, parameters: InvertDo
         strong, brightest = snr[own] >= _ANCHOR_SHARE * snr[own].max(), own[snr[own].argmax()]
         own_shifts = shifts[brightest] + wrapped(shifts[own] - shifts[brightest], prf)
         shift, bend = own_shifts[strong].mean(), np.average(bends[own], weights=snr[own])
-        cell, seen = Cell.at(source, ranges[own][strong].mean()), wrapped(shift, prf / 2)
+        cell, seen = Cell.at(source, ranges[own][strong].mean()), float(wrapped(shift, prf / 2))
         row = _body_row(source, cell, seen, bend)
         # The mean of several lines is no better than their scatter, whatever the noise.
         spreads = np.std(own_shifts[strong]) / 10, np.std(bends[own][strong])
         row["still"] = _is_still(source.time, (shift, bend), spreads, snr[own].sum())
-        row["flag"] = "; ".join(filter(None, [row.get("flag"), ALIASED * bool(abs(shift - seen) > prf / 4)]))
+        doubts = [ALIASED * bool(abs(shift - seen) > prf / 4), CROSSED * bool(crossed[own[strong]].any())]
+        row["flag"] = "; ".join(filter(None, [row.get("flag"), *doubts]))
         rows.append(row | {"snr_db": 10 * np.log10(snr[own].sum()), "body": body})
         beyond_parabola = row["range_history"] - cell.history(source, seen, bend)
         for line, each in zip(own, own_shifts - shift + seen, strict=True):
@@ -269,6 +275,15 @@ def _bodies(
         alike = np.abs(bends - bends[seed]) * np.ptp(source.time) ** 2 < _LIKE_RATE
         owner[(owner < 0) & alike & (np.hypot(along, across) <= max_length)] = owner.max() + 1
     return owner
+
+
+def _crossings(source: Channel, ranges: NDArray, shifts: NDArray, bends: NDArray) -> NDArray:
+    """Which pairs (line, line) share a range cell and, at some time, a Doppler frequency."""
+    middle, half = (source.time[0] + source.time[-1]) / 2, np.ptp(source.time) / 2
+    frequencies = shifts + bends * middle
+    apart = np.abs(wrapped(frequencies[:, None] - frequencies, source.pulse_rate()))
+    near = np.abs(ranges[:, None] - ranges) < source.resolution
+    return near & (apart < np.abs(bends[:, None] - bends) * half)
 
 
 def _body_row(source: Channel, cell: Cell, shift: float, bend: float) -> dict[str, Any]:
