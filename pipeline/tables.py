@@ -26,7 +26,7 @@ def number(value: Any, error: float = math.nan) -> str:
     if math.isnan(value):
         return "-"
     if not 0 < error < math.inf:
-        return f"{value:.5g}"
+        return f"{value:.1f}" if 1e4 < abs(value) < 1e7 else f"{value:.5g}"
     digits = int(min(9, max(0, 1 - math.floor(math.log10(error)))))
     return f"{value:z.{digits}f} \N{PLUS-MINUS SIGN} {error:.{digits}f}"
 

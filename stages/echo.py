@@ -27,6 +27,13 @@ def axis_step(axis: np.ndarray) -> float:
     return float(axis[-1] - axis[0]) / (len(axis) - 1)
 
 
+def middle_frequency(echo: xr.Dataset) -> float:
+    """The middle of the band (Hz)."""
+    if "frequency" in echo.dims:
+        return float(echo.variables["frequency"].values.mean())
+    return float(echo.attrs["carrier_frequency"])
+
+
 def validate_echo(dataset: xr.Dataset) -> xr.Dataset:
     """Check an echo dataset and return it in standard form. Lazy samples stay lazy and are not read.
 
@@ -164,7 +171,7 @@ def _numbers(value: object, name: str, count: int) -> list[float]:
 
 def _doubts(echo: xr.Dataset, dim: str) -> list[str]:
     axis = echo[dim].values
-    carrier = axis.mean() if dim == "frequency" else echo.attrs["carrier_frequency"]
+    carrier = middle_frequency(echo)
     if dim == "fast_time":
         check_chirp(echo.attrs["chirp_rate"], echo.attrs["pulse_duration"], 1 / axis_step(axis), len(axis))
     if carrier < _LOWEST_CARRIER:

@@ -30,6 +30,7 @@ COMMON: Labels = {
     "radial_acceleration": ("m/s^2", "radial acceleration, toward the radar"),
     "along_track_velocity": ("m/s", "along-track velocity"),
     "cross_track_velocity": ("m/s", "cross-track velocity, toward the receiver's track"),
+    "doppler_rate": ("Hz/s", "Doppler rate"),
     "angular_velocity": ("rad/s", "angular velocity"),
     "angular_acceleration": ("rad/s^2", "angular acceleration"),
     "x_position": ("m", "x position"),

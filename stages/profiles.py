@@ -29,6 +29,7 @@ class Profiles:
     spacing: float  # m
     resolution: float  # m, peak to first null
     wavenumber: float  # 4 pi / wavelength
+    band_wavenumber: float  # the same at the middle of the band, where the carrier need not be
     periodic: bool
     spectrum: NDArray  # of a point's response, in FFT order
     coverage: NDArray  # (sample,)
@@ -52,12 +53,15 @@ class Profiles:
             samples = np.ascontiguousarray(upsample(padded, factor * period)[:, : factor * len(ranges)])
             spectrum = np.concatenate([spectrum[:positive], np.zeros(period), spectrum[positive:]])
         reference = np.tile(variables["reference_range"].values, len(samples) // profiles.sizes["pulse"])
+        offset = np.average(variables["range_frequency"].values, weights=variables["response"].values)
+        middle = profiles.attrs["carrier_frequency"] + offset
         return cls(
             samples,
             reference + ranges[0],
             axis_step(ranges) / factor,
             SPEED_OF_LIGHT / (2 * profiles.attrs["bandwidth"]),
             4 * np.pi * profiles.attrs["carrier_frequency"] / SPEED_OF_LIGHT,
+            4 * np.pi * middle / SPEED_OF_LIGHT,
             bool(profiles.attrs.get("periodic")),
             spectrum.astype(np.float64),
             np.repeat(coverage, factor),

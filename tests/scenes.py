@@ -5,6 +5,7 @@ import xarray as xr
 from sarflow.stages.compress import compress
 from sarflow.stages.echo import validate_echo
 from sarflow.stages.simulate.echoes import simulate
+from sarflow.stages.simulate.formation import FormationRadar, FormationScene, formation_radar, formation_scene
 from sarflow.stages.simulate.movers import ManyMovers, MoverScene, Point, mover_scene, movers_scene
 from sarflow.stages.simulate.radar import AirborneRadar, airborne_radar
 from sarflow.stages.simulate.ships import ShipScene, ship_scene
@@ -95,3 +96,22 @@ def ship_profiles(along=15, across=3, radar=None, **scene):
 
 def many_profiles(radar=None, **scene):
     return profiles_of(movers_scene, ManyMovers(**scene), PAPER_RADAR | (radar or {}))
+
+
+FORMATION = {
+    "carrier_frequency": 5.3e9,
+    "bandwidth": 20e6,
+    "domain": "frequency",
+    "samples": 16,
+    "prf": 1400,
+    "pulses": 1008,
+    "speed": 7000,
+    "height": 800e3,
+    "slant_range": 892.66e3,
+}
+
+
+def formation_profiles(along=30, radar=None, **scene):
+    formation = formation_radar(FormationRadar(**FORMATION | (radar or {})))
+    truth = formation_scene(formation, FormationScene(along_track_velocity=along, **scene))
+    return compress(simulate(formation, truth)), truth

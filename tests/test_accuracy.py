@@ -34,3 +34,19 @@ def test_a_bistatic_point_reaches_the_bound(here):
         "bistatic-ship", 500, set={"methods": "refined", "snr_db": [22, 25, 30, 40]}, report=False
     )
     assert all((ratio < 1.15).all() for ratio in ratios(result)) and (result["status"] == "ok").all()
+
+
+def test_a_formation_reaches_the_bound(here):
+    axes = {"radar.formation": ["cartwheel", "pendulum"], "radar.drifting": [False, True], "snr_db": [-15, 5]}
+    result = sarflow.sweep("distributed-sar", 500, set={"methods": "refined"} | axes, report=False)
+    assert all((ratio < 1.15).all() for ratio in ratios(result)) and (result["status"] == "ok").mean() > 0.995
+
+
+def test_cross_spectrum_music_is_right_only_in_the_mean(here):
+    result = sarflow.sweep("distributed-sar", 500, set={"methods": "paper", "snr_db": [5, 15]}, report=False)
+    rmse = result["along_track_velocity_rmse"]
+    assert (abs(result["along_track_velocity_bias"]) < 1.2).all() and (
+        abs(rmse.sel(snr_db=5) - 7.5) < 1
+    ).all()
+    # The dechirped noise has the variance 2 s + s^2 for a noise power s.
+    assert (abs(rmse.sel(snr_db=5) / rmse.sel(snr_db=15) / (0.733 / 0.0642) ** 0.5 - 1) < 0.2).all()

@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from sarflow.pipeline.report.drawing import axis_label, decibels, draw_map, panels
+from sarflow.pipeline.report.drawing import axis_label, coordinate, decibels, draw_map, panels
 from sarflow.pipeline.report.page import Picture
 from sarflow.stages.kernels.signal import power
 
 Results = Mapping[str, xr.Dataset]  # every stage's dataset, by its name
 Painter = Callable[[xr.Dataset, Results], Iterator[Picture]]
 
+_CURVES = ("_error", "spectrum", "_curve", "_correction")  # how the names of variables worth a plot end
 _MOST_CHIPS = 4
 _MOST_MARKS = 5000
 _MOST_LABELS = 12
@@ -179,6 +180,28 @@ def histories(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         yield Picture.of(figure, "The estimated range histories (dashed) over the range profiles.")
 
 
+def curves(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
+    """Real variables that run along one labelled axis, with a line for each channel or target."""
+    for name, variable in dataset.data_vars.items():
+        if not str(name).endswith(_CURVES) or variable.ndim not in (1, 2) or variable.size < 2:
+            continue
+        along = coordinate(variable, variable.dims[-1])
+        if variable.dims[-1] == "target" or "units" not in along.attrs:
+            continue
+        figure, [axes] = panels(height=3.3)
+        lines = np.atleast_2d(variable.values)[:_MOST_LABELS]
+        for index, line in enumerate(lines):
+            axes.plot(along, line, label=f"{variable.dims[0]} {index}")
+        axes.set(
+            xlabel=axis_label(along),
+            ylabel=axis_label(variable.assign_attrs(long_name=str(name).replace("_", " "))),
+        )
+        axes.grid(alpha=0.3)
+        if len(lines) > 1:
+            axes.legend(fontsize=8, ncols=1 + len(lines) // 5)
+        yield Picture.of(figure, f"{name}: {variable.attrs.get('long_name', '')}.")
+
+
 PAINTERS: tuple[Painter, ...] = (
     tracks,
     scatterers,
@@ -188,4 +211,5 @@ PAINTERS: tuple[Painter, ...] = (
     planes,
     histories,
     residual_energy,
+    curves,
 )

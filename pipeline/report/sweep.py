@@ -72,7 +72,11 @@ def sweep_pictures(result: xr.Dataset, *, distributions: bool = True) -> Iterato
                 _error_figure(middle),
                 f"How the errors are distributed at {along} = {number(middle[along].item())}{where}.",
             )
-        means = [str(name) for name in part if str(name).endswith("_mean") and (np.abs(part[name]) > 0).any()]
+        means = [
+            str(name)
+            for name in part
+            if str(name).endswith("_mean") and "_bound" not in str(name) and (np.abs(part[name]) > 0).any()
+        ]
         if means:
             yield Picture.of(_means_figure(part, along, means), f"Means over the trials{where}.")
 

@@ -95,7 +95,10 @@ def result_dataset(journal: Journal) -> xr.Dataset:
             add(f"{name}_{suffix}", cell_dims, values, units if has_units else "1", f"{meaning} {long_name}")
 
     for name, values in journal.values.items():
-        if values.ndim == 3 and not name.endswith(("_error", "_std", "_bound")):
+        stem, _, suffix = name.rpartition("_")
+        if values.ndim == 3 and not (
+            suffix in ("error", "std", "bound") and f"{stem}_error" in journal.values
+        ):
             units, long_name = journal.labels[name]
             add(name, trial_dims, values, units, long_name)
             add(f"{name}_mean", cell_dims, _mean(values[..., None]), units, f"mean of {long_name}")

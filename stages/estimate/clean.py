@@ -16,7 +16,6 @@ from sarflow.stages.estimate.parameters import SearchLimits
 from sarflow.stages.estimate.points import Points, interacting_groups
 from sarflow.stages.estimate.proposals import SIDELOBE_MARGIN, Outlook, propose, unsearched
 from sarflow.stages.estimate.search import Search
-from sarflow.stages.kernels.track_search import GATES
 from sarflow.stages.labels import label
 from sarflow.stages.profiles import Profiles
 from sarflow.stages.quantities import Decibels
@@ -66,11 +65,11 @@ def clean(
 
     Each pass is kept as `pass-N`, and a rerun goes on from the last that was kept.
     """
-    model, shape = search.model, (len(search.strips), GATES)
+    model = search.model
     points = Points.unsubtracted(np.empty((0, model.size)), np.empty(0))
     progress = Progress(
         unsearched(search),
-        np.zeros(shape, bool),
+        search.outside,
         _energy(profiles),
         np.array(0),
         np.array(limits.exhaustive),

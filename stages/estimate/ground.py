@@ -18,6 +18,7 @@ QUANTITIES = (
     "radial_acceleration",
     "along_track_velocity",
     "cross_track_velocity",
+    "doppler_rate",
     "x_position",
     "y_position",
 )
@@ -75,13 +76,23 @@ class GroundModel:
         return gain.reshape(len(states), geometry.receiver[..., 0].size)
 
     def quantities(self, states: NDArray) -> NDArray:
-        """States (..., 5) as the values (..., 7) that QUANTITIES names."""
+        """States (..., 5) as the values (..., 8) that QUANTITIES names."""
         rates, sight = self.rates(states)
         position = self.geometry.point(states[..., ALONG], states[..., ACROSS])
         acceleration = states[..., ACROSS_ACCELERATION] * sight[..., 1]
+        doppler_rate = (acceleration - rates[..., 2]) * self.wavenumber / (2 * np.pi)
         velocity = states[..., ALONG_VELOCITY], states[..., ACROSS_VELOCITY]
         return np.stack(
-            [rates[..., 0], rates[..., 1], acceleration, *velocity, position[..., 0], position[..., 1]], -1
+            [
+                rates[..., 0],
+                rates[..., 1],
+                acceleration,
+                *velocity,
+                doppler_rate,
+                position[..., 0],
+                position[..., 1],
+            ],
+            -1,
         )
 
 

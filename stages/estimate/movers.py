@@ -50,7 +50,9 @@ def fit_movers(profiles: xr.Dataset, parameters: MoverParameters, tasks: Tasks =
     """
     data = Profiles.of(profiles)
     accelerating = parameters.motion == "accelerating"
-    model = Movers(Geometry.of(profiles), data.wavenumber, parameters.max_along_track_velocity, accelerating)
+    model = Movers(
+        Geometry.of(profiles), data.band_wavenumber, parameters.max_along_track_velocity, accelerating
+    )
     points, residual, energy = clean(profiles, data, Search.plan(data, model, parameters), parameters, tasks)
     return clean_estimates(
         profiles, describe_points(points, residual, model, tasks), energy, len(points), parameters
@@ -176,7 +178,7 @@ def mark_doubts(
         forget(row, AMBIGUOUS, "radial_velocity", "cross_track_velocity", *lost)
 
 
-def _mark_if_still(row: Row, state: NDArray, weights: NDArray, snr: float, model: GroundModel) -> bool:
+def _mark_if_still(row: Row, state: NDArray, weights: NDArray, snr: float, model: Movers) -> bool:
     """Whether a point at rest, anywhere along track, explains the history within the noise."""
     still = StillPoints(model.geometry, model.wavenumber, model.max_speed)
     allowed = max(_STILL_EVIDENCE / snr, _STILL_PHASE)
@@ -188,11 +190,11 @@ def _mark_if_still(row: Row, state: NDArray, weights: NDArray, snr: float, model
         forget(row, OUTSIDE_BEAM)
         return False
     row["still"] = True
-    forget(row, STILL, "along_track_velocity", "radial_acceleration")
+    forget(row, STILL, *(("along_track_velocity", "radial_acceleration") if model.accelerating else ()))
     if abs(row["radial_velocity"]) > 5 * row["radial_velocity_std"]:
         # Its Doppler shift comes from its place in the beam, and is no velocity.
         spread = abs(place[ALONG] * row["radial_velocity_std"] / row["radial_velocity"])
-        forget(row, "", "radial_velocity", "cross_track_velocity")
+        forget(row, "", "radial_velocity", "cross_track_velocity", "along_track_velocity")
         position = model.geometry.point(*place)
         for axis, name in enumerate(("x_position", "y_position")):
             error = np.hypot(row[f"{name}_std"], spread * model.geometry.along[axis])

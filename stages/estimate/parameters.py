@@ -17,3 +17,8 @@ class SearchLimits(Parameters):
     """Largest radial acceleration searched, either way (m/s^2)."""
     false_alarm_rate: float = Field(1e-3, gt=0, lt=1)
     """Highest chance that an echo of noise alone yields a target."""
+
+
+class SpeedSpan(Parameters):
+    max_along_track_velocity: Speed = Field(150.0, gt=0, le=1e4)
+    """Fastest along-track motion searched, either way (m/s)."""

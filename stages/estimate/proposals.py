@@ -59,7 +59,7 @@ def strongest_candidate(
     residual: Profiles, search: Search, limits: SearchLimits, floor: float, *, thorough: bool
 ) -> Candidate | None:
     """The strongest point above the threshold and `floor`. If thorough, a screening's miss is not final."""
-    noise, refused = residual.noise_power, np.zeros((len(search.strips), GATES), bool)
+    noise, refused = residual.noise_power, search.outside
     for earlier in (None, unsearched(search))[: (1 + thorough) * bool(residual.live.any())]:
         outlook = Outlook(noise, floor, refused, earlier)
         for hypothesis in propose(residual, residual, search, limits, outlook, IN_PLACE)[1][:_TRIES]:

@@ -50,7 +50,7 @@ class RigidBodies(GroundModel):
         return np.concatenate([states[firsts, _VELOCITY], states[:, :2]]).ravel()
 
     def body_quantities(self, parameters: NDArray) -> NDArray:
-        """(n, parameter) to the QUANTITIES (n, body, 7) of each body's anchor."""
+        """(n, parameter) to the QUANTITIES (n, body, quantity) of each body's anchor."""
         return self.quantities(self.means @ self.states(parameters))
 
 

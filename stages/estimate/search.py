@@ -77,6 +77,7 @@ class Search:
     strips: tuple[Strip, ...]
     slots: NDArray  # each pulse's place on the even time grid
     interval: float  # s between slots
+    outside: NDArray  # (strip, gate): beyond the recorded ranges, or a repeat of them
     detection_threshold: float  # on a fitted point's integrated SNR
 
     @classmethod
@@ -91,14 +92,21 @@ class Search:
                 "of 'scene_centre'. Check the sample axis, 'reference_range' and the positions."
             )
         strips = _strips(profiles, model, limits, offsets[np.isfinite(offsets)], int(slots[-1]) + 1, interval)
+        gates = np.add.outer(ranges[np.isfinite(offsets)], (np.arange(GATES) - GATES // 2) * profiles.spacing)
+        outside = (
+            np.abs(gates - ranges.mean() + profiles.spacing / 2)
+            > profiles.samples.shape[1] * profiles.spacing / 2
+        )
         spans = (
             2 * limits.max_radial_velocity,
             float(np.mean([len(strip.curvatures) * strip.curvature_step for strip in strips])),
             float(np.mean([2 * strip.jerk_reach for strip in strips])) * model.accelerating,
         )
-        cells = len(strips) * GATES * profiles.spacing / profiles.resolution
+        cells = np.count_nonzero(~outside) * profiles.spacing / profiles.resolution
         extents = search_extents(cells, profiles.wavenumber, np.ptp(geometry.time), spans)
-        return cls(model, strips, slots, interval, detection_threshold(extents, limits.false_alarm_rate))
+        return cls(
+            model, strips, slots, interval, outside, detection_threshold(extents, limits.false_alarm_rate)
+        )
 
     @property
     def blind_speed(self) -> float:

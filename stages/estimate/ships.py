@@ -50,7 +50,7 @@ def fit_ships(profiles: xr.Dataset, parameters: ShipParameters) -> xr.Dataset:
     """
     data = Profiles.of(profiles)
     model = Movers(
-        Geometry.of(profiles), data.wavenumber, parameters.max_along_track_velocity, accelerating=False
+        Geometry.of(profiles), data.band_wavenumber, parameters.max_along_track_velocity, accelerating=False
     )
     finder = _Finder(data, Search.plan(data, model, parameters), parameters, data)
     empty = Fleet(RigidBodies(model.geometry, model.wavenumber, model.max_speed), np.empty((0, 5)))

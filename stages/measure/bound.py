@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sarflow.stages.contract import Parameters, stage
 from sarflow.stages.estimate.fit import MotionModel, evaluate, standard_errors
-from sarflow.stages.estimate.ground import QUANTITIES, Movers
+from sarflow.stages.estimate.ground import ALONG_VELOCITY, QUANTITIES, Movers
 from sarflow.stages.estimate.rigid import RigidBodies
 from sarflow.stages.geometry import Geometry
 from sarflow.stages.labels import label
@@ -30,11 +30,15 @@ def root_bound(
 
     Every parameter of the model and every complex amplitude is unknown. The samples themselves play no part.
     """
-    # The matched filter sums a pulse's samples and scales a point's peak to 1.
-    noise = scene.attrs["noise_variance"] * len(profiles.samples) / scene.attrs["samples_per_point"]
+    noise = _noise(profiles, scene)
     return standard_errors(
         evaluate(profiles, model, parameters, amplitudes=amplitudes), model, noise, quantities
     )[1]
+
+
+def _noise(profiles: Profiles, scene: xr.Dataset) -> float:
+    # The matched filter sums a pulse's samples and scales a point's peak to 1.
+    return float(scene.attrs["noise_variance"] * len(profiles.samples) / scene.attrs["samples_per_point"])
 
 
 def true_states(scene: xr.Dataset, geometry: Geometry, scatterers: NDArray) -> NDArray:
@@ -47,7 +51,7 @@ def true_states(scene: xr.Dataset, geometry: Geometry, scatterers: NDArray) -> N
 
 
 def bound_dataset(bounds: NDArray) -> xr.Dataset:
-    """Root bounds (target, 7) on the ground models' QUANTITIES."""
+    """Root bounds (target, quantity) on the ground models' QUANTITIES."""
     return label(
         xr.Dataset({f"{name}_bound": ("target", bounds[:, index]) for index, name in enumerate(QUANTITIES)})
     )
@@ -68,7 +72,7 @@ def mover_bound(profiles: xr.Dataset, scene: xr.Dataset, parameters: MoverBound)
     Returns `<name>_bound` on the scene's `target`, in the units of `<name>`; NaN for a still point.
     """
     data, geometry = Profiles.of(profiles), Geometry.of(profiles)
-    model = Movers(geometry, data.wavenumber, NO_LIMIT, parameters.motion == "accelerating")
+    model = Movers(geometry, data.band_wavenumber, NO_LIMIT, parameters.motion == "accelerating")
     moving = np.flatnonzero(~scene["still"].values)
     bounds = np.full((scene.sizes["target"], len(QUANTITIES)), np.nan)
     if len(moving):
@@ -91,7 +95,27 @@ def ship_bound(profiles: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
     scatterers = np.flatnonzero(owner >= 0)
     if not len(scatterers):
         return bound_dataset(np.empty((0, len(QUANTITIES))))
-    model = RigidBodies(geometry, data.wavenumber, NO_LIMIT, owner[scatterers], np.ones(len(scatterers)))
+    model = RigidBodies(geometry, data.band_wavenumber, NO_LIMIT, owner[scatterers], np.ones(len(scatterers)))
     truth = model.parameters(true_states(scene, geometry, scatterers))
     amplitudes = scene["amplitude"].values[scatterers]
     return bound_dataset(root_bound(data, scene, model, truth, amplitudes, model.body_quantities))
+
+
+@stage(reads_truth=True)
+def formation_bound(profiles: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
+    """As `ship_bound`, and the bound for a method that uses only the phase between channels.
+
+    `along_track_velocity_spatial_bound` (m/s) is for the first scatterer, when the phase that all channels
+    share is unknown on every pulse: F = (2 |A|^2 / noise) sum (dphase/dv - its mean over channels)^2.
+    """
+    bounds, data, geometry = ship_bound(profiles, scene), Profiles.of(profiles), Geometry.of(profiles)
+    spatial = np.nan
+    if scene.sizes["scatterer"] and len(geometry.receiver) > 1:
+        jacobian = Movers(geometry, data.band_wavenumber, NO_LIMIT).ranges(
+            true_states(scene, geometry, np.arange(1))
+        )[1]
+        slopes = data.band_wavenumber * jacobian[0, :, ALONG_VELOCITY].reshape(len(geometry.receiver), -1)
+        information = 2 * abs(scene["amplitude"].values[0]) ** 2 * ((slopes - slopes.mean(axis=0)) ** 2).sum()
+        spatial = np.sqrt(_noise(data, scene) / information)
+    bounds["along_track_velocity_spatial_bound"] = spatial
+    return label(bounds, along_track_velocity_spatial_bound=("m/s", "spatial-only bound"))

@@ -5,7 +5,7 @@ import xarray as xr
 
 from sarflow.stages.antenna import two_way_gain
 from sarflow.stages.contract import stage
-from sarflow.stages.echo import SAMPLE_DIMS, axis_step, sample_dim
+from sarflow.stages.echo import SAMPLE_DIMS, axis_step, middle_frequency, sample_dim
 from sarflow.stages.geometry import antenna_positions, half_path
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.simulation import add_chirps, add_noise, add_tones
@@ -39,7 +39,7 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
             ranges = half_path(track, transmitter, receiver) - radar["reference_range"].values
             gains = amplitude * np.ones(ranges.shape)
             if "antenna_length" in attributes:
-                carrier = attributes.get("carrier_frequency", axis[len(axis) // 2])
+                carrier = middle_frequency(radar)
                 size = attributes["antenna_length"] * carrier / SPEED_OF_LIGHT
                 heading = np.array(attributes["antenna_heading"])
                 gains *= two_way_gain(track, receiver, heading, attributes["antenna_squint_sine"], size)

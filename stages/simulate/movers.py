@@ -96,7 +96,7 @@ def points_scene(
         velocity=np.vstack([velocity, 0 * clutter]),
         acceleration=np.vstack([acceleration, 0 * clutter]),
         owner=np.concatenate([np.arange(len(points)), np.full(count, CLUTTER)]),
-        targets=ground_truth(geometry, position, velocity, acceleration),
+        targets=ground_truth(radar, geometry, position, velocity, acceleration),
     )
 
 

@@ -76,7 +76,7 @@ def radar_dataset(waveform: Waveform, transmitter: NDArray, receiver: NDArray, c
     else:
         cells = max(2, 2 * waveform.swath * waveform.bandwidth / SPEED_OF_LIGHT)
         count = _checked(waveform.samples or cells, to_centre.size, round_up=not waveform.samples)
-        axis = waveform.carrier_frequency + (np.arange(count) - count // 2) * waveform.bandwidth / count
+        axis = waveform.carrier_frequency + (np.arange(count) - (count - 1) / 2) * waveform.bandwidth / count
         reference, filled = to_centre[0], count
     radar = xr.Dataset(
         {

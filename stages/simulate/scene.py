@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from sarflow.stages.contract import Parameters
-from sarflow.stages.echo import axis_step
+from sarflow.stages.echo import axis_step, middle_frequency
 from sarflow.stages.errors import InputError
 from sarflow.stages.geometry import Geometry
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
@@ -78,16 +78,18 @@ def scene_dataset(
 
 
 def ground_truth(
-    geometry: Geometry, position: NDArray, velocity: NDArray, acceleration: NDArray
+    radar: xr.Dataset, geometry: Geometry, position: NDArray, velocity: NDArray, acceleration: NDArray
 ) -> dict[str, NDArray]:
     """The states (target, 3) of ground targets, under the names and signs of the estimates."""
     sight = geometry.sight(position)
+    bend = geometry.curvature(position, velocity) - (acceleration * sight).sum(axis=-1)
     return {
         "slant_range": geometry.slant_range(position),
         "radial_velocity": (velocity * sight).sum(axis=-1),
         "radial_acceleration": (acceleration * sight).sum(axis=-1),
         "along_track_velocity": velocity @ geometry.along,
         "cross_track_velocity": velocity @ geometry.across,
+        "doppler_rate": -2 * bend * middle_frequency(radar) / SPEED_OF_LIGHT,
         "x_position": position[:, 0],
         "y_position": position[:, 1],
         "still": ~(velocity.any(axis=-1) | acceleration.any(axis=-1)),

@@ -54,5 +54,5 @@ def ship_scene(radar: xr.Dataset, parameters: ShipScene) -> xr.Dataset:
         * random_phases(parameters.generator(), len(owner)),
         velocity=velocity[owner],
         owner=owner,
-        targets=ground_truth(geometry, centroids, velocity, 0 * velocity),
+        targets=ground_truth(radar, geometry, centroids, velocity, 0 * velocity),
     )

@@ -1,0 +1,151 @@
+"""Each target's azimuth signal in every channel, with its range migration taken out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field
+from scipy import fft, special
+
+from sarflow.stages.contract import IN_PLACE
+from sarflow.stages.estimate.candidate import Hypothesis, local_noise
+from sarflow.stages.estimate.clean import CleanLimits
+from sarflow.stages.estimate.fit import MAX_SNR, follow
+from sarflow.stages.estimate.ground import Movers
+from sarflow.stages.estimate.proposals import Outlook, propose, unsearched
+from sarflow.stages.estimate.search import Search
+from sarflow.stages.geometry import Geometry
+from sarflow.stages.kernels.signal import parabolic_offset, phasor, power
+from sarflow.stages.labels import label
+from sarflow.stages.profiles import Profiles
+from sarflow.stages.quantities import Speed
+
+_GATES = 8  # on each side of a target: as many as the interpolator reads
+
+
+class GateParameters(CleanLimits):
+    max_along_track_velocity: Speed = Field(150.0, gt=0, le=1e4)
+    """Fastest along-track motion searched, either way (m/s)."""
+
+
+@dataclass(frozen=True)
+class Gates:
+    """One line of `track_gates`, as plain arrays."""
+
+    samples: NDArray  # (channel, pulse, gate)
+    track: NDArray  # (channel, pulse): the range of the middle gate
+    start: NDArray  # the track's offset across and its radial velocity
+    snr_db: float
+    noise: float
+    like: Profiles  # the spacing, carrier and response of the samples
+
+    @property
+    def signal(self) -> NDArray:
+        return self.samples[..., _GATES]
+
+    @classmethod
+    def all_of(cls, gates: xr.Dataset) -> list["Gates"]:
+        values, nothing = {name: each.values for name, each in gates.variables.items()}, np.empty(0)
+        scales = {
+            name: gates.attrs[name] for name in ("spacing", "resolution", "wavenumber", "band_wavenumber")
+        }
+        like = Profiles(
+            np.empty((0, 0), np.complex64),
+            nothing,
+            **scales,
+            periodic=False,
+            spectrum=values["point_spectrum"],
+            coverage=nothing,
+            live=nothing,
+            oversampling=1,
+        )
+        starts = np.column_stack([values["across_offset"], values["radial_velocity"]])
+        columns = (values["echo"], values["track"], starts, values["snr_db"], values["noise_power"])
+        return [cls(*line, like) for line in zip(*columns, strict=True)]
+
+
+def track_gates(profiles: xr.Dataset, parameters: GateParameters) -> xr.Dataset:
+    """Detect each target, and read every channel along its range walk and the platform's curvature.
+
+    This is the input that the distributed-SAR paper assumes: the target's gate and radial velocity, and
+    nothing of its speed along track. A target at range R gives exp(-j 4 pi R / wavelength) in the middle gate.
+    Of targets whose tracks could cross, only the strongest is found.
+
+    Returns `echo` on (line, channel, pulse, range), with `range` the offset (m) from `track`, and on `line`
+    the `slant_range` (m), `radial_velocity` (m/s, toward the radar) and integrated `snr_db`.
+    """
+    data = Profiles.of(profiles)
+    model = Movers(Geometry.of(profiles), data.band_wavenumber, parameters.max_along_track_velocity, False)
+    search, found = Search.plan(data, model, parameters), []
+    for earlier in (None, unsearched(search))[int(parameters.exhaustive) : 2 * bool(data.live.any())]:
+        hypotheses = propose(
+            data, data, search, parameters, Outlook(data.noise_power, 0, search.outside, earlier), IN_PLACE
+        )[1]
+        if found := list(
+            filter(None, (_confirm(each, search, data) for each in hypotheses[: parameters.max_targets]))
+        ):
+            break
+    starts, energy, noise = (np.array([each[index] for each in found]) for index in range(3))
+    kept = energy >= energy.max(initial=0) * 10 ** (-parameters.dynamic_range_db / 10)
+    states = model.states(np.reshape(starts[kept], (1, -1)))[0]
+
+    tracks, offsets = model.ranges(states)[0], np.arange(-_GATES, _GATES + 1) * data.spacing
+    values = data.read(tracks[:, None] + offsets[:, None])[0].reshape(
+        len(tracks), len(offsets), len(data.origin)
+    )
+    values = (
+        values * phasor(-data.wavenumber * offsets)[:, None] * phasor(-data.band_wavenumber * tracks)[:, None]
+    ).swapaxes(1, 2)
+    shape, rates = (len(tracks), *model.geometry.receiver.shape[:2]), model.rates(states)[0]
+    gates = xr.Dataset(
+        {
+            "echo": (
+                ("line", "channel", "pulse", "range"),
+                values.astype(np.complex64, order="C").reshape(*shape, len(offsets)),
+            ),
+            "track": (("line", "channel", "pulse"), tracks.reshape(shape)),
+            "slant_range": ("line", rates[:, 0]),
+            "across_offset": ("line", states[:, 1]),
+            "radial_velocity": ("line", rates[:, 1]),
+            "snr_db": ("line", 10 * np.log10(energy[kept] / noise[kept])),
+            "noise_power": ("line", noise[kept]),
+            "point_spectrum": ("bin", data.spectrum),
+        },
+        {"range": offsets, "slow_time": ("pulse", model.geometry.time)},
+        {name: getattr(data, name) for name in ("spacing", "resolution", "wavenumber", "band_wavenumber")},
+    )
+    return label(
+        gates,
+        range=("m", "range from the track"),
+        track=("m", "range of the middle gate"),
+        across_offset=("m", "offset from the scene centre, toward the radar's track"),
+        noise_power=("1", "noise power of one sample"),
+        point_spectrum=("1", "spectrum of a point's response, in FFT order"),
+    )
+
+
+def _confirm(
+    hypothesis: Hypothesis, search: Search, profiles: Profiles
+) -> tuple[NDArray, float, float] | None:
+    """A hypothesis's parameters with no speed along track, its energy and its noise; None if noise explains it."""
+    model, history = search.model, search.sharpen(*hypothesis, profiles)
+    channels, steps = len(model.geometry.receiver), np.array([-1, 0, 1])
+    for width in (profiles.spacing, profiles.spacing / 4):
+        signals = profiles.read(history + width * steps[:, None])[0].reshape(3, channels, -1)
+        energies = power(signals.sum(axis=-1)).sum(axis=-1) * channels / profiles.live.sum()
+        history = history + width * parabolic_offset(*energies)
+    # A strong target's range sidelobes may fill a narrow swath, but they fill few Doppler bins.
+    window = np.hanning(signals.shape[-1]).astype(np.float32)
+    floor = np.median(power(fft.fft((signals[1] * window).astype(np.complex64)))) / (window @ window * np.log(2))
+    noise = max(local_noise(profiles, history, float(floor / profiles.live.mean())), energies.max() / MAX_SNR)
+    # Channels add in power here, which gives noise more terms.
+    if energies.max() < noise * special.gammainccinv(channels, np.exp(-search.detection_threshold)):
+        return None
+    start = model.parameters(search.strips[hypothesis.strip].state[None])
+    first_channel = 1.0 * (np.arange(len(history)) < len(history) // channels)
+    return (
+        follow(model, start, history, profiles.wavenumber, first_channel)[0] * [1, 1, 0],
+        energies.max(),
+        noise,
+    )
