@@ -13,7 +13,7 @@ from sarflow.stages.kernels.signal import power
 from sarflow.stages.profiles import Profiles
 
 _NEARBY_BINS = 32  # Doppler bins on each side of a point in which its clutter is measured
-_CLUTTER_RATIO = 2.0  # below this, the local level differs from the noise by chance
+_CLUTTER_RATIO = 2.3  # below this, the local level differs from the noise by chance
 _CLEAR_WALK = (
     3.0  # range cells by which the next ambiguity must walk off for the search to have told them apart
 )
@@ -35,10 +35,16 @@ class Candidate(NamedTuple):
     ambiguous: bool  # another Doppler ambiguity fits as well
 
 
-def local_noise(profiles: Profiles, history: NDArray, noise: float) -> float:
-    """The noise power that a point on this history competes with: the echo's, or its own clutter's."""
-    spectrum = power(fft.fft(profiles.read(history)[0][0])) / max(1, profiles.live.sum())
-    nearby = np.median(spectrum.take(np.arange(-_NEARBY_BINS, _NEARBY_BINS + 1), mode="wrap")) / np.log(2)
+def doppler_power(profiles: Profiles, history: NDArray, pulses: int) -> NDArray:
+    """The Doppler spectrum (channel, bin) along a history, scaled so that noise has its own power as median."""
+    window = np.hanning(pulses + 2)[1:-1] * profiles.live.reshape(-1, pulses)
+    spectra = power(fft.fft(profiles.read(history)[0].reshape(-1, pulses) * window))
+    return spectra / np.maximum(np.log(2) * (window**2).sum(axis=1, keepdims=True), 1e-30)
+
+
+def local_noise(spectra: NDArray, noise: float) -> float:
+    """The noise power that a point with this `doppler_power` competes with: the echo's, or its clutter's."""
+    nearby = np.median(spectra.take(np.arange(-_NEARBY_BINS, _NEARBY_BINS + 1), axis=1, mode="wrap"))
     return float(nearby) if nearby > _CLUTTER_RATIO * noise else noise
 
 
@@ -70,7 +76,7 @@ def fit_candidate(hypothesis: Hypothesis, search: Search, profiles: Profiles, no
         allowed = [shift for shift in shifts if abs(hypothesis.velocity + shift) <= strip.velocities[-1]]
         fits += [fit_from(history - shift * time) for shift in allowed]
     best, *others = sorted(fits, key=lambda each: -each.score)
-    noise = local_noise(profiles, best.histories[0], noise)
+    noise = local_noise(doppler_power(profiles, best.histories[0], len(search.slots)), noise)
     on_ground = model.rates(model.states(best.parameters[None])[0])[1][0, ACROSS] > 0
     ambiguous = bool(others) and best.score - others[0].score < DECISIVE * noise
     return Candidate(

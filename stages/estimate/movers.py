@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sarflow.stages.contract import IN_PLACE, Tasks
-from sarflow.stages.estimate.candidate import DECISIVE, local_noise
+from sarflow.stages.estimate.candidate import DECISIVE, doppler_power, local_noise
 from sarflow.stages.estimate.clean import CleanLimits, clean, noise_power
 from sarflow.stages.estimate.fit import Fit, evaluate, follow, standard_errors
 from sarflow.stages.estimate.ground import ALONG, QUANTITIES, GroundModel, Movers, StillPoints
@@ -99,7 +99,7 @@ def _describe_group(group: Points, model: Movers, residual: Profiles, noise: flo
     errors = standard_errors(sloped, model, noise, lambda batch: model.quantities(model.states(batch)))[1]
     rows = []
     for point, history in enumerate(result.histories):
-        level = local_noise(residual, history, noise)
+        level = local_noise(doppler_power(residual, history, len(model.geometry.time)), noise)
         row = values_row(values[point], errors[point] * np.sqrt(level / noise))
         row.update(snr_db=10 * np.log10(result.energy[point] / noise), range_history=history)
         if not model.accelerating:

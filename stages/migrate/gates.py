@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
-from scipy import fft, special
+from scipy import special
 
 from sarflow.stages.contract import IN_PLACE
-from sarflow.stages.estimate.candidate import Hypothesis, local_noise
+from sarflow.stages.estimate.candidate import Hypothesis, doppler_power, local_noise
 from sarflow.stages.estimate.clean import CleanLimits
 from sarflow.stages.estimate.fit import MAX_SNR, follow
 from sarflow.stages.estimate.ground import Movers
@@ -136,9 +136,8 @@ def _confirm(
         energies = power(signals.sum(axis=-1)).sum(axis=-1) * channels / profiles.live.sum()
         history = history + width * parabolic_offset(*energies)
     # A strong target's range sidelobes may fill a narrow swath, but they fill few Doppler bins.
-    window = np.hanning(signals.shape[-1]).astype(np.float32)
-    floor = np.median(power(fft.fft((signals[1] * window).astype(np.complex64)))) / (window @ window * np.log(2))
-    noise = max(local_noise(profiles, history, float(floor / profiles.live.mean())), energies.max() / MAX_SNR)
+    spectra = doppler_power(profiles, history, len(search.slots))
+    noise = max(local_noise(spectra, float(np.median(spectra))), energies.max() / MAX_SNR)
     # Channels add in power here, which gives noise more terms.
     if energies.max() < noise * special.gammainccinv(channels, np.exp(-search.detection_threshold)):
         return None
