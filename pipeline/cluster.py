@@ -1,21 +1,25 @@
 """Starting a local Dask cluster, joining another, and checking that its workers can do the work."""
 
+import asyncio
 import logging
+import signal
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security, comm
 
 import sarflow
 from sarflow.pipeline.progress import Progress
 from sarflow.pipeline.store import Store
 from sarflow.stages.errors import InputError
 
-_CONNECT_SECONDS = 8
+_CONNECT_SECONDS = 5
 # One thread a worker, and a heap that is not handed back after every FFT, which would cost a third of the speed.
 WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": 1,
@@ -30,59 +34,131 @@ WORKER_ENVIRONMENT = {
 @contextmanager
 def start_local(workers: int | None, memory_limit: int | None) -> Iterator[Client]:
     """One process a worker, with everything, the dashboard too, bound to loopback."""
-    with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT}),
-        LocalCluster(
-            n_workers=workers or CPU_COUNT,
-            threads_per_worker=1,
-            memory_limit=memory_limit or "auto",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            silence_logs=logging.ERROR,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    with ExitStack() as stack:
+        stack.enter_context(_main_script_hidden())
+        stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT}))
+        with _interrupts_held():
+            cluster = stack.enter_context(
+                LocalCluster(
+                    n_workers=workers or CPU_COUNT,
+                    threads_per_worker=1,
+                    memory_limit=memory_limit or "auto",
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    silence_logs=logging.ERROR,
+                )
+            )
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Threads and workers that start now never hear Ctrl-C. This process does, and closes them in order."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """Keep new workers from importing the user's script, which would start the sweep again in each."""
+    main = vars(sys.modules["__main__"])
+    hidden = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    main.update(dict.fromkeys(hidden))
+    try:
+        yield
+    finally:
+        main.update(hidden)
 
 
 @contextmanager
 def connect(address: str) -> Iterator[Client]:
     """Join a running scheduler. TLS certificates come from Dask's own configuration."""
     try:
+        if not dask.config.get("distributed.client.security-loader"):  # whose keys only a client can load
+            asyncio.run(_knock(address))
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        cause = str(error).strip()[:200] or "no answer"
         raise InputError(
-            f"--scheduler {address}: the scheduler cannot be reached ({str(error).strip()[:200]}). Check that it "
+            f"--scheduler {address}: the scheduler cannot be reached ({cause}). Check that it "
             "runs at this address and, for tls://, that Dask's configuration names the certificates."
         ) from None
-    with client:
-        yield client
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)  # it logs tracebacks for a lost scheduler, which `explained` reports
+    try:
+        with client:
+            yield client
+    finally:
+        logger.setLevel(level)
+
+
+async def _knock(address: str) -> None:
+    """A client's own time limit does not cover a port that accepts and then says nothing."""
+    async with asyncio.timeout(_CONNECT_SECONDS):
+        channel = await comm.connect(address, **Security().get_connection_args("client"))
+        await channel.close()
 
 
 def check_workers(client: Client, progress: Progress) -> None:
     """Wait for a first worker, and refuse a cluster that has another sarflow."""
-
-    def version() -> str:  # nested, so that it is sent whole and runs where sarflow is missing
-        try:
-            return __import__("sarflow").__version__
-        except ImportError:
-            return "none"
-
     with suppress(KeyError):
         progress.message(f"Dask dashboard: {client.dashboard_link}")
     if not client.nthreads():
         progress.message("Waiting for a worker to join the cluster.")
         client.wait_for_workers(1)
+    check_versions(client)
+
+
+def check_versions(client: Client) -> None:
+    def version() -> str | None:  # nested, so that it is sent whole and runs where sarflow is missing
+        try:
+            return __import__("sarflow").__version__
+        except (ImportError, AttributeError):  # a mere folder of that name imports too
+            return None
+
     versions = {"the scheduler": client.run_on_scheduler(version)}
     versions |= {
         f"the worker {name}": found for name, found in client.run(version, on_error="ignore").items()
     }
     for machine, found in versions.items():
         if found != sarflow.__version__:
+            has = f"another sarflow version ({found})" if found else "no sarflow"
             raise InputError(
-                f"{machine} has another sarflow version ({found}) than this machine ({sarflow.__version__}). "
+                f"{machine} has {has}, and this machine has {sarflow.__version__}. "
                 "Install the same version everywhere, and restart the cluster."
             )
+
+
+@contextmanager
+def explained(client: Client) -> Iterator[None]:
+    """Name the cause of a failure, if it is a lost scheduler or a wrong worker that joined late."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception:
+        if not _answers(client):
+            raise ConnectionError(
+                "the cluster was lost: its scheduler no longer answers. Finished work is kept: "
+                "start the cluster again, and run the same command."
+            ) from None
+        check_versions(client)
+        raise
+
+
+def _answers(client: Client) -> bool:
+    try:
+        return client.status == "running" and client.nthreads() is not None
+    except (OSError, RuntimeError):
+        return False
 
 
 def check_store(client: Client, store: Store) -> None:

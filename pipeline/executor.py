@@ -117,18 +117,23 @@ class Executor:
         large = [each for each in shared if isinstance(each, Shared)]
         if not self.distributed:
             return _on_threads(calls, [each.value for each in large], name, done)
-        for _ in range(_RETRIES):
-            try:
-                return self._on_cluster(calls, large, name, done)
-            except CancelledError:
-                for each in large:
-                    each.future = None
-        return self._on_cluster(calls, large, name, done)
+        from sarflow.pipeline.cluster import explained
+
+        with explained(self.client):
+            for _ in range(_RETRIES):
+                try:
+                    return self._on_cluster(calls, large, name, done)
+                except CancelledError:
+                    if self.client.status != "running":
+                        raise
+                    for each in large:
+                        each.future = None
+            return self._on_cluster(calls, large, name, done)
 
     def _on_cluster(
         self, calls: list[Call], large: list[Shared], name: str, done: Callable[[], None] | None
     ) -> list[Any]:
-        from distributed import as_completed
+        from distributed import KilledWorker, as_completed
 
         client, batch = self.client, os.urandom(6).hex()
         for each in large:
@@ -145,8 +150,14 @@ class Executor:
                 if done:
                     done()
             return client.gather(futures)
-        except BaseException:
-            client.cancel(futures)
+        except BaseException as error:
+            if client.status == "running":
+                client.cancel(futures)
+            if isinstance(error, KilledWorker):
+                raise ChildProcessError(
+                    f"'{name}' ended its worker again and again: out of memory, or a crash in compiled code. "
+                    "Give the workers more memory, or see their logs."
+                ) from None
             raise
 
 

@@ -3,13 +3,13 @@
 import uuid
 from collections import deque
 from collections.abc import Generator
-from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from distributed import Client, KilledWorker, as_completed
 
+from sarflow.pipeline.cluster import check_versions, explained
 from sarflow.pipeline.sweeps.journal import Journal
 from sarflow.pipeline.sweeps.trials import Batch, Outcome, failure, trial_settings
 
@@ -29,9 +29,17 @@ class Backlog:
         self.waiting = deque((cell, trials) for cell, trials in waiting if len(trials))
         self.left = sum(len(trials) for _, trials in self.waiting)
         self.suspects: deque[Batch] = deque()
+        self.accused: deque[Batch] = deque()  # single trials, each to be run with nothing else in flight
+        self.alone: Batch | None = None
         self.cost: dict[int, float] = {}  # s for each trial, by cell
 
-    def next(self, threads: int) -> Batch | None:
+    def next(self, threads: int, in_flight: int) -> Batch | None:
+        if not in_flight:
+            self.alone = self.accused.popleft() if self.accused else None
+            if self.alone:
+                return self.alone
+        if self.alone or self.accused or in_flight >= TASKS_PER_THREAD * threads:
+            return None
         if self.suspects:
             return self.suspects.popleft()
         if not self.waiting:
@@ -60,6 +68,9 @@ class Backlog:
                 replace(batch, trials=half) for half in (parts[: len(parts) // 2], parts[len(parts) // 2 :])
             ]
             return None
+        if batch is not self.alone:  # Dask also blames the batches that only waited on the same worker
+            self.accused.append(batch)
+            return None
         [(trial, (method,))] = pairs
         record = failure("the worker died, again and again: out of memory, or a crash in compiled code")
         settings = trial_settings(batch.cell, batch.draws, batch.seed, trial)
@@ -70,13 +81,23 @@ def dispatch(
     client: Client, journal: Journal, batch_size: int | None
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Each batch's cell and outcome, as it ends. Dask repeats a batch whose worker was lost."""
-    backlog, prefix = Backlog(journal, batch_size), f"trials-{uuid.uuid4().hex[:12]}"
+    with explained(client):
+        yield from _outcomes(client, Backlog(journal, batch_size))
+
+
+def _outcomes(client: Client, backlog: Backlog) -> Generator[tuple[int, Outcome], None, None]:
+    prefix = f"trials-{uuid.uuid4().hex[:12]}"
     in_flight: dict[Any, Batch] = {}
     finished, submitted = as_completed(loop=client.loop), 0
+    checked: set[str] = set()
     try:
         while True:
-            threads = max(1, sum(client.nthreads().values()))
-            while len(in_flight) < TASKS_PER_THREAD * threads and (batch := backlog.next(threads)):
+            workers = client.nthreads()
+            if not checked.issuperset(workers):
+                check_versions(client)
+                checked.update(workers)
+            threads = max(1, sum(workers.values()))
+            while batch := backlog.next(threads, len(in_flight)):
                 future = client.submit(batch, key=(prefix, submitted), priority=-submitted)
                 in_flight[future], submitted = batch, submitted + 1
                 finished.add(future)
@@ -88,16 +109,11 @@ def dispatch(
                     outcome = future.result()
                     backlog.cost[batch.cell_index] = max(outcome.seconds / len(batch.trials), 1e-6)
                 except KilledWorker:
+                    check_versions(client)  # a wrong worker is no trial's fault
                     outcome = backlog.after_crash(batch)
                 future.release()
                 if outcome:
                     yield batch.cell_index, outcome
-    except (CancelledError, OSError, RuntimeError) as error:
-        if client.status == "running" and not isinstance(error, CancelledError | OSError):
-            raise
-        raise ConnectionError(
-            f"the cluster was lost ({error}). Finished trials are kept: run the same command."
-        ) from None
     finally:
         for future in in_flight:
             future.release()
