@@ -69,7 +69,7 @@ def _interrupts_held() -> Iterator[None]:
 def _main_script_hidden() -> Iterator[None]:
     """Keep new workers from importing the user's script, which would start the sweep again in each."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.update(dict.fromkeys(hidden))
     try:
         yield
