@@ -45,7 +45,8 @@ def validate_echo(dataset: xr.Dataset) -> xr.Dataset:
     if dim not in dataset.coords:
         raise InputError(f"the dimension '{dim}' has no coordinate. Add its values, in SI units.")
     axis = _finite(dataset[dim], dim)
-    if axis[0] > axis[-1]:
+    descending = axis[0] > axis[-1]
+    if descending:
         axis, echo = axis[::-1], echo[..., ::-1]
     result = xr.Dataset(
         {"echo": echo.astype(np.complex64, copy=False)},
@@ -60,6 +61,10 @@ def validate_echo(dataset: xr.Dataset) -> xr.Dataset:
         time = _per_pulse(dataset["slow_time"], pulses)
         if np.any(np.diff(time) <= 0):
             raise InputError("'slow_time' must rise from pulse to pulse. Sort the pulses and drop repeats.")
+        if descending and "step_interval" in result.attrs:
+            # The sample that now comes first was sent last.
+            time += result.attrs["step_interval"] * (len(axis) - 1)
+            result.attrs["step_interval"] *= -1
         result.coords["slow_time"] = ("pulse", time)
     if "tx_position" in dataset.variables:
         result["tx_position"] = _positions(dataset["tx_position"], ("pulse", "xyz"))

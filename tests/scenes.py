@@ -9,6 +9,7 @@ from sarflow.stages.simulate.formation import FormationRadar, FormationScene, fo
 from sarflow.stages.simulate.movers import ManyMovers, MoverScene, Point, mover_scene, movers_scene
 from sarflow.stages.simulate.radar import AirborneRadar, airborne_radar
 from sarflow.stages.simulate.ships import ShipScene, ship_scene
+from sarflow.stages.simulate.turntable import FixedRadar, RotatingScene, fixed_radar, rotating_scene
 
 PAPER_RADAR = {
     "carrier_frequency": 2e9,
@@ -115,3 +116,30 @@ def formation_profiles(along=30, radar=None, **scene):
     formation = formation_radar(FormationRadar(**FORMATION | (radar or {})))
     truth = formation_scene(formation, FormationScene(along_track_velocity=along, **scene))
     return compress(simulate(formation, truth)), truth
+
+
+ISAR_RADAR = {
+    "carrier_frequency": 9.25e9,
+    "bandwidth": 500e6,
+    "samples": 64,
+    "prf": 100,
+    "pulses": 100,
+    "slant_range": 20e3,
+}
+TURNTABLE_RADAR = {
+    "carrier_frequency": 34.255e9,
+    "bandwidth": 512e6,
+    "samples": 256,
+    "prf": 50e3 / 256,
+    "pulses": 128,
+    "slant_range": 1e3,
+    "stepped": True,
+}
+
+
+def turning_profiles(radar=None, **scene):
+    fixed = fixed_radar(FixedRadar(**ISAR_RADAR | (radar or {})))
+    truth = rotating_scene(
+        fixed, RotatingScene(**{"angular_velocity": "3 deg/s", "acceleration_ratio": 0.5} | scene)
+    )
+    return compress(simulate(fixed, truth)), truth

@@ -1,5 +1,6 @@
 """Long statistical runs. Select them with `pytest -m slow`."""
 
+import numpy as np
 import pytest
 
 import sarflow
@@ -50,3 +51,18 @@ def test_cross_spectrum_music_is_right_only_in_the_mean(here):
     ).all()
     # The dechirped noise has the variance 2 s + s^2 for a noise power s.
     assert (abs(rmse.sel(snr_db=5) / rmse.sel(snr_db=15) / (0.733 / 0.0642) ** 0.5 - 1) < 0.2).all()
+
+
+def test_rotation_of_random_targets(here):
+    result = sarflow.sweep("rotating-isar", 500, set={"snr_db": 0}, report=False).squeeze("snr_db")
+    rmse = np.array([result[f"{name}_rmse"] for name in result.attrs["quantities"]]).T
+    limits = np.array([[0.008, 0.10, 0.045], [0.05, 0.3, 0.2]]) * [1, np.pi / 180, np.pi / 180]
+    assert (rmse[:2] < limits).all()
+    assert (rmse[2] < 1.3 * np.array([result[f"{name}_bound"] for name in result.attrs["quantities"]])).all()
+
+
+def test_a_centre_of_rotation_that_is_off_by_two_metres(here):
+    result = sarflow.sweep(
+        "rotating-isar", 500, set={"snr_db": 0, "methods": "refined", "rotation_centre": 2}, report=False
+    )
+    assert result["angular_velocity_rmse"].item() < np.radians(0.12)

@@ -7,13 +7,14 @@ from typing import Any
 from sarflow.catalogs.recipe import blaming
 from sarflow.pipeline.datasets import plain
 from sarflow.pipeline.readers.files import expand, open_files
+from sarflow.pipeline.readers.options import InputOptions
 from sarflow.pipeline.tables import Table, target_table, transposed
 from sarflow.pipeline.terminal import Screen
 
 
 def inspect(path: str) -> dict[str, Any]:
     with blaming(path):
-        dataset, screen = open_files(expand([Path(path)])), Screen()
+        dataset, screen = open_files(expand([Path(path)]), InputOptions()), Screen()
     variables: dict[str, dict[str, Any]] = {
         str(name): {
             "dims": list(each.dims),

@@ -7,6 +7,8 @@ from pathlib import Path
 import xarray as xr
 
 from sarflow.pipeline.readers.gotcha import is_gotcha, read_gotcha
+from sarflow.pipeline.readers.options import InputOptions
+from sarflow.pipeline.readers.plain import read_plain
 from sarflow.stages.errors import InputError, suggest
 
 
@@ -34,9 +36,11 @@ def expand(paths: Sequence[Path]) -> list[Path]:
     return files
 
 
-def open_files(paths: Sequence[Path]) -> xr.Dataset:
+def open_files(paths: Sequence[Path], options: InputOptions) -> xr.Dataset:
     if all(path.is_file() and is_gotcha(path) for path in paths):
         return read_gotcha(paths)
+    if len(paths) == 1 and paths[0].suffix == ".mat":
+        return read_plain(paths[0], options)
     if len(paths) > 1 or not is_zarr(paths[0]):
         raise InputError("it is neither a Zarr dataset nor Gotcha data. Convert it to an echo dataset.")
     with warnings.catch_warnings():

@@ -1,14 +1,34 @@
 """The `[input]` table: what a file does not say of itself."""
 
-from pydantic import Field
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
 
 from sarflow.stages.contract import Parameters
 from sarflow.stages.quantities import Hertz, HertzPerSecond, Metres, Seconds
+
+Dim = Literal["channel", "pulse", "fast_time", "frequency", "range"]
+
+
+def _split(value: Any) -> Any:
+    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
 
 
 class InputOptions(Parameters):
     """Each key, if given, overrides the file."""
 
+    variable: str | None = None
+    """The array that holds the samples; needed only if the file has several."""
+    dims: Annotated[tuple[Dim, ...], BeforeValidator(_split)] | None = None
+    """The array's axes in order, as "frequency,pulse": pulse, one of fast_time, frequency and range, and channel."""
+    start_frequency: Hertz | None = Field(None, gt=0)
+    """Frequency of the first sample (Hz)."""
+    frequency_step: Hertz | None = None
+    """From one sample to the next (Hz); negative if the frequency falls."""
+    step_interval: Seconds | None = Field(None, ge=0)
+    """Time from one frequency of a stepped burst to the next (s)."""
+    sample_rate: Hertz | None = Field(None, gt=0)
+    """Complex samples each second, along fast time or range (Hz)."""
     carrier_frequency: Hertz | None = Field(None, gt=0)
     """Centre of the band (Hz)."""
     bandwidth: Hertz | None = Field(None, gt=0)
@@ -18,7 +38,7 @@ class InputOptions(Parameters):
     pulse_duration: Seconds | None = Field(None, gt=0)
     """Length of the chirp (s)."""
     prf: Hertz | None = Field(None, gt=0)
-    """Pulses each second (Hz). Slow time 0 is then the middle pulse."""
+    """Pulses each second (Hz). Slow time 0 is the middle pulse; in ISAR data, the first."""
     scene_centre: tuple[Metres, Metres, Metres] | None = None
     """Where the beam points at slow time 0 (m)."""
     antenna_length: Metres | None = Field(None, gt=0)

@@ -80,7 +80,9 @@ class EchoSource:
     def open(self) -> Iterator[xr.Dataset]:
         """The validated echo, lazy where the format allows."""
         with blaming(self.label):
-            dataset = self.given if isinstance(self.given, xr.Dataset) else open_files(self.given)
+            dataset = (
+                self.given if isinstance(self.given, xr.Dataset) else open_files(self.given, self.options)
+            )
             yield validate_echo(_with_options(dataset, self.options))
 
 
@@ -92,12 +94,16 @@ def _with_options(dataset: xr.Dataset, options: InputOptions) -> xr.Dataset:
         "pulse_duration",
         "scene_centre",
         "antenna_length",
+        "step_interval",
     }
     dataset = dataset.assign_attrs(options.model_dump(include=names, exclude_none=True))
     if options.prf and "pulse" in dataset.dims:
         pulses = dataset.sizes["pulse"]
         dataset = dataset.assign_coords(
-            slow_time=("pulse", (np.arange(pulses) - (pulses - 1) / 2) / options.prf)
+            slow_time=(
+                "pulse",
+                (np.arange(pulses) - (pulses - 1) / 2 * ("tx_position" in dataset)) / options.prf,
+            )
         )
     if options.conjugate and "echo" in dataset:
         dataset = dataset.assign(echo=dataset["echo"].conj())

@@ -233,6 +233,7 @@ class Swath:
         confirmed = [
             replace(lines[index], snr_db=10 * np.log10(energy / noise))
             for index, energy in zip(kept, own, strict=False)
-            if energy > threshold * local_noise(data, histories[index], noise)
+            if energy
+            > threshold * local_noise(doppler_power(data, histories[index], len(data.origin)), noise)
         ]
         return sorted(confirmed, key=lambda line: -line.snr_db)

@@ -45,9 +45,8 @@ def fit_line(line: Gates, geometry: Geometry, max_speed: float) -> Row:
     history = whole.ranges(whole.states(start[None])[0])[0].reshape(line.track.shape)
 
     length = max(1, len(geometry.time) // _FIT_BLOCKS) | 1  # odd, so that each block has a middle pulse
-    weights = (line.signal != 0) * np.reshape(
-        whole.pattern(whole.states(start[None])[0]) * np.ones(history.size), history.shape
-    )
+    pattern = np.multiply(whole.pattern(whole.states(start[None])[0]), np.ones(history.size))
+    weights = (line.signal != 0) * pattern.reshape(history.shape)
     turns = _in_blocks(phasor(whole.wavenumber * history) * weights.astype(np.float32), length)
     middles = np.minimum(np.arange(turns.shape[1]) * length + length // 2, len(geometry.time) - 1)
     gains = np.sqrt(power(turns).sum(axis=-1))

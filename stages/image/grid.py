@@ -23,7 +23,7 @@ _DEFAULT_SIDE = 2048  # a grid that the data choose has at most the square of th
 _DOPPLER_MARGIN = 4 / 3  # so that a mover's smear that straddles the edge of the Doppler band is seen whole
 
 
-def _both_axes(value: Any) -> Any:
+def both_axes(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else (value, value)
 
 
@@ -35,9 +35,9 @@ Place = Annotated[Metres, Field(ge=-1e9, le=1e9)]
 class ImageParameters(Window):
     """A grid on the ground, with pixel i of an axis at centre + (i - size // 2) * spacing."""
 
-    size: Annotated[tuple[Count, Count], BeforeValidator(_both_axes)] | None = None
+    size: Annotated[tuple[Count, Count], BeforeValidator(both_axes)] | None = None
     """Pixels a side, or [in y, in x]; by default enough for the recorded, unambiguous scene."""
-    spacing: Annotated[tuple[Step, Step], BeforeValidator(_both_axes)] | None = None
+    spacing: Annotated[tuple[Step, Step], BeforeValidator(both_axes)] | None = None
     """Distance between pixels (m), or [in y, in x]; by default finer than the resolution."""
     centre: Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)] | None = None
     """[x, y] or [x, y, z] of the middle pixel (m); by default that of the scene."""

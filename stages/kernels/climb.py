@@ -39,11 +39,19 @@ def damped_inverse(normal: NDArray, scale: NDArray, noise: float) -> NDArray:
 
 
 def climb(
-    evaluate: Callable[[NDArray], Evaluation], start: NDArray, box: Box, noise: float, iterations: int = 40
+    evaluate: Callable[[NDArray], Evaluation],
+    start: NDArray,
+    box: Box,
+    noise: float,
+    iterations: int = 40,
+    first: Evaluation | None = None,
 ) -> tuple[NDArray, Evaluation]:
-    """The nearest peak inside the box, and its evaluation. A change of `noise` in the score is just felt."""
+    """The nearest peak inside the box, and its evaluation. A change of `noise` in the score is just felt.
+
+    `first` is the evaluation at the start, if the caller has it.
+    """
     parameters = np.clip(start, box.lower, box.upper)
-    here = evaluate(parameters)
+    here = first or evaluate(parameters)
     for _ in range(iterations):
         step = _step(here, parameters, box, noise)
         gain = 2 * step @ here.gradient - step @ here.normal @ step

@@ -2,17 +2,19 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from sarflow.stages.antenna import two_way_gain
 from sarflow.stages.contract import stage
 from sarflow.stages.echo import SAMPLE_DIMS, axis_step, middle_frequency, sample_dim
 from sarflow.stages.geometry import antenna_positions, half_path
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
+from sarflow.stages.kernels.signal import phasor
 from sarflow.stages.kernels.simulation import add_chirps, add_noise, add_tones
 from sarflow.stages.labels import label
 
 _PAIRS_AT_ONCE = 2**18  # of a scatterer and a pulse
-_SIMULATOR_ONLY = ("samples_per_point", "antenna_heading", "antenna_squint_sine")
+_SIMULATOR_ONLY = ("samples_per_point", "positions_unknown", "antenna_heading", "antenna_squint_sine")
 
 
 @stage(whole=(*SAMPLE_DIMS, "channel", "xyz"), reads_truth=True)
@@ -21,7 +23,8 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
 
     R is half the path from transmitter to scatterer to receiver. A scatterer of amplitude A gives
     A exp(j pi chirp_rate (fast_time - 2 R / c)^2) exp(-j 4 pi carrier_frequency R / c) while the chirp
-    lasts, or A exp(-j 4 pi frequency (R - reference_range) / c).
+    lasts, or A exp(-j 4 pi frequency (R - reference_range) / c). With `step_interval`, each frequency has
+    its own time.
 
     Returns the echo dataset on ((channel,) pulse, fast_time or frequency). It holds nothing of the truth.
     """
@@ -30,12 +33,23 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
     transmitter, receivers = antenna_positions(radar)
     attributes = radar.attrs
     samples = np.zeros((len(receivers), len(time), len(axis)), np.complex64)
-    states = [scene[name].values[:, None] for name in ("position", "velocity", "acceleration", "amplitude")]
-    batch = max(1, _PAIRS_AT_ONCE // len(time))
+    stepped = "step_interval" in attributes
+    if stepped:
+        time = time[:, None] + attributes["step_interval"] * np.arange(len(axis))[:, None]
+    batch = max(1, _PAIRS_AT_ONCE // time.size)
     for first in range(0, scene.sizes["scatterer"], batch):
-        position, velocity, acceleration, amplitude = (each[first : first + batch] for each in states)
-        track = position + velocity * time + acceleration * (time**2 / 2)
+        some = slice(first, first + batch)
+        track, amplitude = _tracks(scene, some, time), scene["amplitude"].values[some, None]
         for channel, receiver in zip(samples, receivers, strict=True):
+            if stepped:
+                ranges = (
+                    half_path(track, transmitter[:, None], receiver[:, None])
+                    - radar["reference_range"].values[:, None]
+                )
+                channel += np.tensordot(
+                    amplitude[:, 0], phasor(-4 * np.pi * axis * ranges / SPEED_OF_LIGHT), 1
+                )
+                continue
             ranges = half_path(track, transmitter, receiver) - radar["reference_range"].values
             gains = amplitude * np.ones(ranges.shape)
             if "antenna_length" in attributes:
@@ -51,9 +65,25 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
     if scene.attrs["noise_variance"] > 0:
         add_noise(samples, radar["pulse_number"].values, scene.attrs["noise_variance"], scene.attrs["seed"])
 
-    echo = radar.drop_vars("pulse_number")
+    hidden = ["tx_position", "rx_position"] * ("positions_unknown" in attributes)
+    echo = radar.drop_vars(["pulse_number", *hidden])
     echo["echo"] = (
         (("channel", "pulse", dim), samples) if "channel" in radar.dims else (("pulse", dim), samples[0])
     )
     echo.attrs = {name: value for name, value in attributes.items() if name not in _SIMULATOR_ONLY}
     return label(echo)
+
+
+def _tracks(scene: xr.Dataset, some: slice, time: NDArray) -> NDArray:
+    """Positions (scatterer, ..., xyz) at the times (..., 1): turned about the pivot, if any, and translated."""
+    position, velocity, acceleration = (
+        np.expand_dims(scene[name].values[some], tuple(range(1, time.ndim)))
+        for name in ("position", "velocity", "acceleration")
+    )
+    track = position + velocity * time + acceleration * (time**2 / 2)
+    if "turn" in scene.attrs:
+        (rate, gain), arm = scene.attrs["turn"], position - scene.attrs["pivot"]
+        swing = (arm[..., 0] + 1j * arm[..., 1]) * np.expm1(1j * (rate * time + gain * time**2 / 2))[..., 0]
+        track[..., 0] += swing.real
+        track[..., 1] += swing.imag
+    return track

@@ -28,7 +28,7 @@ class Waveform(Parameters):
     prf: Hertz = Field(gt=0)
     """Pulses each second (Hz)."""
     pulses: int = Field(ge=8, le=MAX_AXIS)
-    """Number of pulses; slow time 0 is in their middle."""
+    """Number of pulses."""
     domain: Literal["fast_time", "frequency"] = "fast_time"
     """Raw chirp echoes, or frequency samples referenced to the scene centre."""
     pulse_duration: Seconds = Field(5e-6, gt=0)
@@ -101,7 +101,7 @@ def _checked(samples: float, rows: int, round_up: bool) -> int:
 
 
 class AirborneRadar(Waveform):
-    """A platform that flies along +x and looks toward +y."""
+    """A platform that flies along +x and looks toward +y. Slow time 0 is the middle of the pulses."""
 
     speed: Speed = Field(gt=0)
     """Speed along x (m/s)."""

@@ -40,7 +40,12 @@ def test_the_independently_simulated_echo(data):
     np.testing.assert_allclose(profiles["rx_position"], formation_profiles()[0]["rx_position"], atol=0.06)
     estimates = estimate(profiles)
     assert estimates["along_track_velocity"].item() == pytest.approx(30, abs=0.35)
-    assert measure_chips(refocus(profiles, estimates, ChipParameters(window="kaiser")))["cross_range_pslr"].item() < -13
+    assert (
+        measure_chips(refocus(profiles, estimates, ChipParameters(window="kaiser")))[
+            "cross_range_pslr"
+        ].item()
+        < -13
+    )
 
 
 @pytest.mark.parametrize(

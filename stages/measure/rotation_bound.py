@@ -1,0 +1,51 @@
+"""The Cramer-Rao bound on a target's rotation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from sarflow.stages.contract import stage
+from sarflow.stages.estimate.rotation import NAMES, Rotation
+from sarflow.stages.estimate.scatterers import Turntable, point_profiles
+from sarflow.stages.labels import label
+from sarflow.stages.measure.bound import root_bound
+from sarflow.stages.turning import Turning
+
+_MOST_SCATTERERS = 1000
+
+
+@dataclass(frozen=True)
+class _KnownCentre(Turntable):
+    def states(self, parameters: NDArray) -> NDArray:
+        return super().states(parameters * (np.arange(parameters.shape[1]) != 2))
+
+
+@stage(reads_truth=True)
+def rotation_bound(profiles: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
+    """The root Cramer-Rao bound when every point's position and complex amplitude is unknown.
+
+    The centre of rotation counts as known, which gives the lower of the two possible bounds.
+
+    Returns `<name>_bound` on `target` (rad/s, rad/s^2, 1/s), at slow time 0.
+    """
+    echo, bounds = Turning.of(profiles), np.full(3, np.nan)
+    if 0 < scene.sizes["scatterer"] <= _MOST_SCATTERERS:
+        (rate, gain), arms = scene.attrs["turn"], scene["position"].values - scene.attrs["pivot"]
+        whole = (rate + gain * echo.mid_time) * echo.duration
+        place = (arms[:, 0] + 1j * arms[:, 1]) * np.exp(
+            1j * (rate + gain * echo.mid_time / 2) * echo.mid_time
+        )
+        truth = np.append(
+            [gain * echo.duration**2 / whole, whole**2, 0], np.column_stack([place.real * whole, place.imag])
+        )
+        data = replace(point_profiles(echo), live=np.ones(len(echo.time)))
+        model, rotation = (
+            _KnownCentre(echo.aperture().time.mean(axis=1)),
+            Rotation(echo, truth, truth, True, 0, 0),
+        )
+        bounds = root_bound(data, scene, model, truth, scene["amplitude"].values, rotation.quantities)[:3]
+    return label(
+        xr.Dataset({f"{name}_bound": ("target", [bound]) for name, bound in zip(NAMES, bounds, strict=False)})
+    )
