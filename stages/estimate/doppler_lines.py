@@ -9,7 +9,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage, special
 
-from sarflow.stages.estimate.candidate import DECISIVE, local_noise
+from sarflow.stages.estimate.candidate import DECISIVE, doppler_power, local_noise
 from sarflow.stages.estimate.fit import MAX_SNR
 from sarflow.stages.estimate.lines import Channel
 from sarflow.stages.kernels import wigner
