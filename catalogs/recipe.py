@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel
 
+from sarflow.catalogs.pictures import read_picture
 from sarflow.catalogs.stages import Stage, find_stage
 from sarflow.catalogs.text import locate, read_toml
 from sarflow.catalogs.validation import validate
+from sarflow.stages.arrays import GivenArray
 from sarflow.stages.errors import InputError, suggest
 
 ECHO, TRUTH, INPUT = (
@@ -239,7 +241,15 @@ class Recipe:
         values = {
             key: value for key, value in self.tables[name].items() if key in fields and key not in _WIRING
         }
-        checked = validate(loaded.model, values | own, name).model_dump() if loaded.model else {}
+        values |= own
+        for key, value in values.items():
+            takes_array = key in fields and GivenArray in (
+                fields[key].annotation,
+                *get_args(fields[key].annotation),
+            )
+            if takes_array and isinstance(value, str | Path) and value != "auto":
+                values[key] = read_picture(value, self.folders)
+        checked = validate(loaded.model, values, name).model_dump() if loaded.model else {}
         method = self.tables[name].get("method")
         return Step(name, stage, inputs, checked, stage.name if callable(method) else method)
 

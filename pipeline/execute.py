@@ -35,7 +35,9 @@ class StageCall:
     urls: tuple[str, ...]
 
     def __call__(self, selection: Mapping[Hashable, slice], tasks: Tasks = IN_PLACE) -> xr.Dataset:
-        inputs = [open_dataset(url).isel(selection, missing_dims="ignore").load() for url in self.urls]
+        inputs = [open_dataset(url).isel(selection, missing_dims="ignore") for url in self.urls]
+        if not self.step.stage.load().needs.lazy:
+            inputs = [dataset.load() for dataset in inputs]
         for dataset in inputs:
             # A stage sees the same dataset here as in a trial, and hands on no stale notes.
             dataset.attrs = {
@@ -169,7 +171,7 @@ def _run_stage(
             return layout.finish(remainders, attributes).attrs.get("notes", [])
     # A stage that spreads its own work runs here, and sends that work out.
     memory = machine_memory() if loaded.takes_tasks else executor.task_memory()
-    if size * _WORKING_COPIES > memory:
+    if size * _WORKING_COPIES > memory and not loaded.needs.lazy:
         raise InputError(
             f"it must hold its inputs whole, and needs about {format_bytes(size * _WORKING_COPIES)}, but has "
             f"{format_bytes(memory)}. Raise --memory-limit, use a larger machine, or cut the echo down."

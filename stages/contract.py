@@ -27,9 +27,12 @@ class Needs:
 
     whole: tuple[str, ...] | None = None
     reads_truth: bool = False
+    lazy: bool = False
 
 
-def stage(*, whole: Iterable[str] | None = None, reads_truth: bool = False) -> Callable[[Function], Function]:
+def stage(
+    *, whole: Iterable[str] | None = None, reads_truth: bool = False, lazy: bool = False
+) -> Callable[[Function], Function]:
     """Declare what a stage needs. The function is returned as it is, and stays callable on its own.
 
     Parameters
@@ -40,10 +43,12 @@ def stage(*, whole: Iterable[str] | None = None, reads_truth: bool = False) -> C
         None, the default, asks for everything whole.
     reads_truth
         True for simulation and scoring. No other stage may take the simulated scene as an input.
+    lazy
+        Hand the inputs over unread. For a stage that needs only a little of a large echo.
     """
 
     def declare(function: Function) -> Function:
-        function.needs = Needs(None if whole is None else tuple(whole), reads_truth)  # type: ignore[attr-defined]
+        function.needs = Needs(None if whole is None else tuple(whole), reads_truth, lazy)  # type: ignore[attr-defined]
         return function
 
     return declare

@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from sarflow.catalogs.recipe import Recipe
 from sarflow.stages.compress import compress
 from sarflow.stages.echo import validate_echo
 from sarflow.stages.simulate.echoes import simulate
@@ -143,3 +144,12 @@ def turning_profiles(radar=None, **scene):
         fixed, RotatingScene(**{"angular_velocity": "3 deg/s", "acceleration_ratio": 0.5} | scene)
     )
     return compress(simulate(fixed, truth)), truth
+
+
+def in_memory(recipe, settings=None, *wanted, given=None):
+    """Each step's dataset, computed with no store. `given` holds steps that are already done."""
+    done = dict(given or {})
+    for step in Recipe.load(recipe).with_settings(settings or {}).steps(wanted=wanted):
+        if step.name not in done:
+            done[step.name] = step.stage.load()([done[name] for name in step.inputs], step.parameters())
+    return done

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from sarflow.stages.contract import IN_PLACE, Tasks
 from sarflow.stages.estimate.candidate import Candidate, Hypothesis, fit_candidate
 from sarflow.stages.estimate.parameters import SearchLimits
-from sarflow.stages.estimate.search import Search
+from sarflow.stages.estimate.search import Lines, Search
 from sarflow.stages.kernels.track_search import GATES
 from sarflow.stages.profiles import Profiles
 
 Window = tuple[int, float, float]  # a strip, and the slowest and fastest velocity to try in it
 
 SIDELOBE_MARGIN = 8.0  # in power: a peak this far above a stronger one's sidelobes is not one of them
+_LEAST_SHARE = 0.6
 _TRIES = 3  # peaks that are fitted in the quest for one point
 
 
@@ -43,7 +44,10 @@ def propose(
     level = np.maximum(level, floor / 2)
     if earlier is None:
         peaks = np.zeros((3, *refused.shape))
-        windows = _screened(residual, search, limits, refused, noise, floor / 2)
+        lines = search.screen(residual)
+        windows = _screened(lines, residual, search, limits, outlook)
+        # A peak far too weak to have caused its line may be the ghost of one that the screening missed.
+        level = np.maximum(level, mean + _LEAST_SHARE * (lines.noise_level - lines.noise_mean) * noise)
     else:
         # Subtraction only takes power away, so a strip that held nothing need not be searched again.
         peaks, stale = earlier.copy(), (~refused & (earlier[0] > level)).any(axis=1)
@@ -70,10 +74,10 @@ def strongest_candidate(
 
 
 def _screened(
-    residual: Profiles, search: Search, limits: SearchLimits, refused: NDArray, noise: float, least: float
+    lines: Lines, residual: Profiles, search: Search, limits: SearchLimits, outlook: Outlook
 ) -> list[Window]:
     """The strips, with their spans of velocity, in which power alone shows a line."""
-    lines = search.screen(residual)
+    noise, least, refused = outlook.noise, outlook.floor / 2, outlook.refused
     excess = lines.power - lines.noise_mean * noise
     excess[refused | (lines.power <= lines.noise_level * noise) | (excess < least)] = 0
     velocities: dict[int, list[float]] = {}

@@ -10,17 +10,17 @@ angle = sqrt(turn) (t + bend t^2 / 2). The four terms of a focus are:
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import finufft
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from sarflow.stages.kernels.operators import rough_plans
 from sarflow.stages.kernels.signal import phasor, power
 
 BEND, TURN, SAG, WALK = range(4)
-_NUFFT: dict[str, Any] = {"eps": 2e-3, "dtype": "complex64", "nthreads": 1, "upsampfac": 1.25}
 _STEP = 1e-20  # imaginary, for derivatives
 _BAND_ROWS = 6  # of pixels: bands this high see nearly independent noise and scatterers
 
@@ -100,12 +100,7 @@ class Grid(NamedTuple):
             for span, count in zip(spans, cells, strict=True)
         )
         shape = rows, columns
-        return cls(
-            cells,
-            shape,
-            finufft.Plan(1, shape, isign=1, **_NUFFT),
-            finufft.Plan(2, shape, isign=-1, **_NUFFT),
-        )
+        return cls(cells, shape, *rough_plans(shape))
 
     def axes(self) -> tuple[NDArray, NDArray]:
         """Each pixel's range (rows, 1) and cross-range (columns,), in cells."""

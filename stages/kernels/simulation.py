@@ -1,5 +1,6 @@
 """Echoes of points at known ranges, and receiver noise."""
 
+import finufft
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
@@ -69,3 +70,40 @@ def add_noise(echo: NDArray[np.complex64], pulse_numbers: NDArray, variance: flo
         noise *= np.float32(np.sqrt(variance / 2))
         rows = np.flatnonzero(blocks == block)
         echo[:, rows] += noise.view(np.complex64)[:, pulse_numbers[rows] % _NOISE_BLOCK]
+
+
+@njit(**JIT)
+def _nodes(
+    points: NDArray, antennas: NDArray, reference: float, carrier: float, step: float
+) -> tuple[NDArray, NDArray]:
+    """Each point's phase at the carrier (cycles), and its change with each step of frequency (rad)."""
+    count = points.shape[1]
+    nodes, cycles = np.empty(count), np.empty(count, np.float32)
+    for point in range(count):
+        path = -2 * reference
+        for antenna in range(2):
+            x, y = points[0, point] - antennas[antenna, 0], points[1, point] - antennas[antenna, 1]
+            path += np.sqrt(x * x + y * y + (points[2, point] - antennas[antenna, 2]) ** 2)
+        fine, coarse = path * carrier / SPEED_OF_LIGHT, path * step / SPEED_OF_LIGHT
+        cycles[point], nodes[point] = fine - np.rint(fine), 2 * np.pi * (coarse - np.rint(coarse))
+    return nodes, cycles
+
+
+def dense_tones(
+    points: NDArray, amplitudes: NDArray, antennas: NDArray, references: NDArray, frequencies: NDArray
+) -> NDArray[np.complex64]:
+    """As `add_tones`, for many still points (point, 3), by one non-uniform FFT of exact ranges for each pulse.
+
+    `antennas` is (pulse, 2, 3): transmitter and receiver. The error is near -100 dB.
+    """
+    count, step = len(frequencies), (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
+    plan = finufft.Plan(1, (count,), 1, 1e-5, -1, "complex128", nthreads=1, spread_sort=0)
+    columns, echo = np.ascontiguousarray(points.T), np.empty((len(antennas), count), np.complex64)
+    amplitudes, weights = amplitudes.astype(np.complex64), np.empty(len(points), np.complex64)
+    for pulse, reference in enumerate(references):
+        nodes, cycles = _nodes(columns, antennas[pulse], reference, frequencies[count // 2], step)
+        cycles *= np.float32(-2 * np.pi)
+        weights.real, weights.imag = np.cos(cycles), np.sin(cycles)
+        plan.setpts(nodes)
+        echo[pulse] = plan.execute(np.multiply(weights, amplitudes, dtype=complex))
+    return echo

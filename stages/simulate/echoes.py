@@ -3,17 +3,20 @@
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy import fft
 
 from sarflow.stages.antenna import two_way_gain
 from sarflow.stages.contract import stage
 from sarflow.stages.echo import SAMPLE_DIMS, axis_step, middle_frequency, sample_dim
 from sarflow.stages.geometry import antenna_positions, half_path
+from sarflow.stages.kernels.compression import chirp_spectrum
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.signal import phasor
-from sarflow.stages.kernels.simulation import add_chirps, add_noise, add_tones
+from sarflow.stages.kernels.simulation import add_chirps, add_noise, add_tones, dense_tones
 from sarflow.stages.labels import label
 
 _PAIRS_AT_ONCE = 2**18  # of a scatterer and a pulse
+_MANY_POINTS = 256
 _SIMULATOR_ONLY = ("samples_per_point", "positions_unknown", "antenna_heading", "antenna_squint_sine")
 
 
@@ -28,40 +31,14 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
 
     Returns the echo dataset on ((channel,) pulse, fast_time or frequency). It holds nothing of the truth.
     """
-    dim = sample_dim(radar)
-    axis, time = radar[dim].values, radar["slow_time"].values[:, None]
+    dim, attributes = sample_dim(radar), radar.attrs
     transmitter, receivers = antenna_positions(radar)
-    attributes = radar.attrs
-    samples = np.zeros((len(receivers), len(time), len(axis)), np.complex64)
-    stepped = "step_interval" in attributes
-    if stepped:
-        time = time[:, None] + attributes["step_interval"] * np.arange(len(axis))[:, None]
-    batch = max(1, _PAIRS_AT_ONCE // time.size)
-    for first in range(0, scene.sizes["scatterer"], batch):
-        some = slice(first, first + batch)
-        track, amplitude = _tracks(scene, some, time), scene["amplitude"].values[some, None]
-        for channel, receiver in zip(samples, receivers, strict=True):
-            if stepped:
-                ranges = (
-                    half_path(track, transmitter[:, None], receiver[:, None])
-                    - radar["reference_range"].values[:, None]
-                )
-                channel += np.tensordot(
-                    amplitude[:, 0], phasor(-4 * np.pi * axis * ranges / SPEED_OF_LIGHT), 1
-                )
-                continue
-            ranges = half_path(track, transmitter, receiver) - radar["reference_range"].values
-            gains = amplitude * np.ones(ranges.shape)
-            if "antenna_length" in attributes:
-                carrier = middle_frequency(radar)
-                size = attributes["antenna_length"] * carrier / SPEED_OF_LIGHT
-                heading = np.array(attributes["antenna_heading"])
-                gains *= two_way_gain(track, receiver, heading, attributes["antenna_squint_sine"], size)
-            if dim == "fast_time":
-                chirp = (attributes[name] for name in ("carrier_frequency", "chirp_rate", "pulse_duration"))
-                add_chirps(channel, ranges, gains, axis[0], axis_step(axis), *chirp)
-            else:
-                add_tones(channel, ranges, gains, axis[0], axis_step(axis))
+    if "track_error" in scene:
+        transmitter, receivers = (each + scene["track_error"].values.T for each in (transmitter, receivers))
+    moves = "turn" in scene.attrs or scene["velocity"].values.any() or scene["acceleration"].values.any()
+    plain = not moves and not {"antenna_length", "step_interval"} & attributes.keys()
+    one_channel = _dense_echo if plain and scene.sizes["scatterer"] > _MANY_POINTS else _summed_echo
+    samples = np.stack([one_channel(radar, scene, transmitter, receiver) for receiver in receivers])
     if scene.attrs["noise_variance"] > 0:
         add_noise(samples, radar["pulse_number"].values, scene.attrs["noise_variance"], scene.attrs["seed"])
 
@@ -72,6 +49,54 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
     )
     echo.attrs = {name: value for name, value in attributes.items() if name not in _SIMULATOR_ONLY}
     return label(echo)
+
+
+def _summed_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, receiver: NDArray) -> NDArray:
+    """One channel (pulse, sample), point by point."""
+    dim, attributes, reference = sample_dim(radar), radar.attrs, radar["reference_range"].values
+    axis, time = radar[dim].values, radar["slow_time"].values[:, None]
+    samples = np.zeros((len(time), len(axis)), np.complex64)
+    if stepped := "step_interval" in attributes:
+        time = time[:, None] + attributes["step_interval"] * np.arange(len(axis))[:, None]
+        transmitter, receiver, reference = transmitter[:, None], receiver[:, None], reference[:, None]
+    batch = max(1, _PAIRS_AT_ONCE // time.size)
+    for first in range(0, scene.sizes["scatterer"], batch):
+        some = slice(first, first + batch)
+        track, amplitude = _tracks(scene, some, time), scene["amplitude"].values[some]
+        ranges = half_path(track, transmitter, receiver) - reference
+        if stepped:
+            samples += np.tensordot(amplitude, phasor(-4 * np.pi * axis * ranges / SPEED_OF_LIGHT), 1)
+            continue
+        gains = amplitude[:, None] * np.ones(ranges.shape)
+        if "antenna_length" in attributes:
+            size = attributes["antenna_length"] * middle_frequency(radar) / SPEED_OF_LIGHT
+            heading = np.array(attributes["antenna_heading"])
+            gains *= two_way_gain(track, receiver, heading, attributes["antenna_squint_sine"], size)
+        if dim == "fast_time":
+            chirp = (attributes[name] for name in ("carrier_frequency", "chirp_rate", "pulse_duration"))
+            add_chirps(samples, ranges, gains, axis[0], axis_step(axis), *chirp)
+        else:
+            add_tones(samples, ranges, gains, axis[0], axis_step(axis))
+    return samples
+
+
+def _dense_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, receiver: NDArray) -> NDArray:
+    """The same for many still points, by non-uniform FFTs. Chirps come as through an ideal anti-alias filter."""
+    dim, attributes = sample_dim(radar), radar.attrs
+    axis, points = radar[dim].values, (scene["position"].values, scene["amplitude"].values)
+    antennas = np.stack([transmitter, receiver], axis=1)
+    if dim == "frequency":
+        return dense_tones(*points, antennas, radar["reference_range"].values, axis)
+    step = axis_step(axis)
+    length = fft.next_fast_len(2 * len(axis) + int(attributes["pulse_duration"] / step))
+    offsets = fft.fftshift(fft.fftfreq(length, step))
+    start = axis[0] * SPEED_OF_LIGHT / 2
+    spectra = dense_tones(
+        *points, antennas, np.full(len(antennas), start), attributes["carrier_frequency"] + offsets
+    )
+    pulse = chirp_spectrum(offsets, attributes["chirp_rate"], attributes["pulse_duration"]) / step
+    spectra *= (pulse * np.exp(-2j * np.pi * attributes["carrier_frequency"] * axis[0])).astype(np.complex64)
+    return fft.ifft(fft.ifftshift(spectra, axes=-1), overwrite_x=True)[:, : len(axis)]
 
 
 def _tracks(scene: xr.Dataset, some: slice, time: NDArray) -> NDArray:

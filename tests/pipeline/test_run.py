@@ -18,9 +18,16 @@ from sarflow.catalogs.text import catalog
 SMALL = "--set radar.pulses=64 --set radar.swath=20"
 
 
+# The squinted recipes take a minute at their full size.
+SMALLER = {
+    "squint-autofocus": "--set radar.swath=48 --set radar.pulses=1000",
+    "squint-undersampled": "--set radar.swath=24 --set radar.pulses=600 --set image.iterations=4",
+}
+
+
 @pytest.mark.parametrize("name", catalog("recipes"))
 def test_every_recipe_runs_alone_and_labels_all_that_it_writes(cli, name):
-    summary = cli(f"run {name} --json").json
+    summary = cli(f"run {name} --json {SMALLER.get(name, '')}").json
     page = Path(summary["report"]).read_text()
     assert page.count("<img") >= 4 and "could not be drawn" not in page
     assert not re.search(r'(src|href)="(?!data:)', page)
@@ -34,7 +41,7 @@ def test_every_recipe_runs_alone_and_labels_all_that_it_writes(cli, name):
             key for key, each in dataset.variables.items() if not {"units", "long_name"} <= set(each.attrs)
         ] == []
     assert xr.open_zarr(summary["image"])["image"].dtype == np.complex64
-    assert cli(f"run {name} --json").computed == []
+    assert cli(f"run {name} --json {SMALLER.get(name, '')}").computed == []
 
 
 @pytest.mark.parametrize(("method", "pslr"), [("paper", -17.18), ("frft", -12.61)])

@@ -71,7 +71,7 @@ def fussy(profiles):
 def test_every_sweep_runs_and_labels_all_that_it_writes(sweep, name):
     planned = Sweep.load(name, {})
     one_cell = {f"axes.{key}": values[-1:] for key, values in planned.axes.items()}
-    result = sweep(1, one_cell | {"methods": "refined"}, name, report=True)
+    result = sweep(1, one_cell | {"methods": dict([*planned.file.methods.items()][:1])}, name, report=True)
     assert result["status"].values.ravel().tolist() == ["ok"] and result.attrs["snr_definition"]
     assert [
         key for key, each in result.variables.items() if not {"units", "long_name"} <= set(each.attrs)

@@ -1,0 +1,1 @@
+"""Estimating and removing what the navigation missed."""

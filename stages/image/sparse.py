@@ -1,0 +1,105 @@
+"""Undersampled echoes: withholding samples, and sparse reconstruction through the whole squint chain."""
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from sarflow.stages.autofocus.errors import Errors, common_operator
+from sarflow.stages.contract import Parameters
+from sarflow.stages.image.azimuth import Azimuth
+from sarflow.stages.kernels.autofocus import soft_threshold
+from sarflow.stages.kernels.operators import Chain, Operator, Stack, Transpose
+from sarflow.stages.labels import label
+from sarflow.stages.migrate import keystone
+
+_FIRST_THRESHOLD, _DECAY = 0.5, 0.82
+
+
+class Undersampling(Parameters):
+    pulse_share: float = Field(0.6, gt=0, le=1)
+    """Share of the pulses that are kept."""
+    sample_share: float = Field(0.6, gt=0, le=1)
+    """Share of the samples that are kept in each of those."""
+    seed: int = Field(0, ge=0, lt=2**63)
+    """Seeds the choice."""
+
+
+def undersample(echo: xr.Dataset, parameters: Undersampling) -> xr.Dataset:
+    """Keep random pulses, and random samples in each, of the raw echo. The others become exactly 0."""
+    generator, (pulses, count) = np.random.default_rng(parameters.seed), echo["echo"].shape[-2:]
+    kept = np.zeros((pulses, count), bool)
+    for pulse in generator.permutation(pulses)[: max(1, round(parameters.pulse_share * pulses))]:
+        kept[pulse, generator.permutation(count)[: max(1, round(parameters.sample_share * count))]] = True
+    return echo.assign(echo=echo["echo"].copy(data=echo["echo"].values * kept))
+
+
+class Reconstruction(Parameters):
+    iterations: int = Field(32, ge=1, le=10_000)
+    """Of FISTA. Each runs the whole chain and its adjoint."""
+    threshold: float = Field(0.003, gt=0, lt=1)
+    """The last soft threshold, relative to the brightest pixel. It is raised if the noise lies above it."""
+
+
+def imaging_operator(echo: xr.Dataset, design: Azimuth, errors: Errors) -> tuple[Operator, np.ndarray]:
+    """The whole chain from the echo's samples (pulse, sample) to the image, and the image's ranges."""
+    flight = design.flight
+    frequencies = keystone.band_frequencies(echo, flight)
+    ranges, time = keystone.range_axis(frequencies, flight)[0], echo["slow_time"].values
+    resample = [
+        (rows, keystone.keystone_operator(frequencies[rows], time, flight))
+        for rows in keystone.row_blocks(len(frequencies))
+    ]
+    migrate = [
+        (
+            rows,
+            Chain(
+                (
+                    keystone.migration_operator(frequencies, flight.time[rows], flight),
+                    common_operator(errors.phase[rows], errors.shift[rows], ranges),
+                )
+            ),
+        )
+        for rows in keystone.row_blocks(len(flight.time))
+    ]
+    steps = (
+        keystone.walk_operator(echo, flight),
+        Transpose(),
+        Stack(tuple(resample)),
+        Transpose(),
+        Stack(tuple(migrate)),
+        Transpose(),
+    )
+    return Chain((*steps, design.operator(ranges, errors.transverse))), ranges
+
+
+def reconstruct(
+    echo: xr.Dataset, filters: xr.Dataset, flight: xr.Dataset, errors: xr.Dataset, parameters: Reconstruction
+) -> xr.Dataset:
+    """Find the sparse image whose echo matches the samples that are not exactly 0.
+
+    It minimises |mask (echo - adjoint(image))|^2 / 2 + threshold |image|_1 by FISTA, with a threshold that falls.
+    The mask lies on the raw samples: Keystone would smear one that lay after it. The track's error is
+    taken from autofocus.
+
+    Returns `image` as `focus_azimuth` does, and `predicted` (pulse, sample): the whole echo of that image.
+    """
+    design, samples = Azimuth.of(filters, flight), keystone.first_channel(echo)
+    (operator, ranges), kept = imaging_operator(echo, design, Errors.of(errors)), samples != 0
+    pull = operator.forward(samples)
+    image, ahead, level = (
+        np.zeros_like(pull),
+        np.zeros_like(pull),
+        _FIRST_THRESHOLD * float(np.abs(pull).max()),
+    )
+    least = level / _FIRST_THRESHOLD * parameters.threshold
+    for step in range(parameters.iterations):
+        if step:
+            pull = operator.forward((samples - operator.adjoint(ahead)) * kept)
+        noise = float(np.median(np.abs(pull[::7, ::7])))
+        ahead += pull
+        previous, image = image, soft_threshold(ahead, max(level * _DECAY**step, least, 2 * noise))
+        ahead = image + np.float32(step / (step + 3)) * (image - previous)
+    predicted = operator.adjoint(image)
+    result = design.image(image, ranges, keystone.point_gain(echo, design.flight))
+    result["predicted"] = (("pulse", "sample"), predicted)
+    return label(result, predicted=("1", "echo that the image predicts"))

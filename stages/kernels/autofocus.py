@@ -1,0 +1,134 @@
+"""Estimating a phase error that all targets share, through any imaging operator.
+
+Data are (row, pulse) and hold exp(+j error). Constant and linear phase cannot be seen, and are left out.
+"""
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+from scipy import optimize
+
+from sarflow.stages.kernels.operators import Operator
+from sarflow.stages.kernels.signal import phasor, power
+
+_PASSES = 8
+_WIDEST, _NARROWEST = 0.08, 0.005  # half the window, as a share of the image's width
+
+
+def detrended(phase: NDArray, weights: NDArray) -> NDArray:
+    """The phase (..., pulse) less its best line."""
+    line, root = np.vander(np.linspace(-1, 1, len(weights)), 2), np.sqrt(weights)
+    return phase - (phase * root) @ np.linalg.pinv(line * root[:, None]).T @ line.T
+
+
+def pulse_weights(data: NDArray) -> NDArray:
+    """1 where a pulse holds its share of the energy, and less where it was dropped or lies past the aperture."""
+    energy = power(data).sum(axis=0, dtype=float)
+    return np.minimum(1, energy / max(0.5 * energy.mean(), 1e-300))
+
+
+def unwrapped(phasors: NDArray, weights: NDArray) -> NDArray:
+    """Their phase, followed over the pulses that count and bridged over the others."""
+    kept = np.flatnonzero(weights > 0.2 * weights.max())
+    if not len(kept):
+        return np.zeros(len(weights))
+    return np.interp(np.arange(len(weights)), kept, np.unwrap(np.angle(phasors[kept])))
+
+
+def phase_gradient(data: NDArray, operator: Operator, *, weighted: bool, widest: float = _WIDEST) -> NDArray:
+    """Phase gradient autofocus: window each row's brightest target, and sum its steps in phase over the rows.
+
+    Weighted, a row counts by the steadiness of its target's amplitude. Image rows must be data rows.
+    """
+    weights, phase, rows = pulse_weights(data), np.zeros(data.shape[1]), np.arange(len(data))
+    for share in np.geomspace(widest, _NARROWEST, _PASSES):
+        image = operator.forward(data * phasor(-phase))
+        peaks, width = power(image).argmax(axis=1), image.shape[1]
+        half = min(max(int(share * width), 8), (width - 1) // 2)
+        near = rows[:, None], (peaks[:, None] + np.arange(-half, half + 1)) % width
+        windowed, ideal = np.zeros_like(image), np.zeros_like(image)
+        windowed[near], ideal[rows, peaks] = image[near], 1
+        targets = operator.adjoint(windowed) * operator.adjoint(ideal).conj()
+        levels = power(targets[:, weights > 0.5])
+        trust = np.ones(len(data))
+        if weighted:
+            trust = (
+                levels.mean(axis=1, dtype=float)
+                / np.maximum(levels.var(axis=1, dtype=float), 1e-300)
+                * levels.any(axis=1)
+            )
+            trust = np.minimum(trust, 1e3 / np.maximum(levels.mean(axis=1, dtype=float), 1e-300))
+        steps = (trust / max(trust.max(), 1e-300)).astype(np.float32) @ (
+            targets[:, 1:] * targets[:, :-1].conj()
+        )
+        phase = detrended(phase + np.append(0, np.cumsum(np.angle(steps))), weights)
+    return phase
+
+
+def sparse(
+    data: NDArray,
+    operator: Operator,
+    iterations: int,
+    start: NDArray | None = None,
+    share: float | None = None,
+) -> NDArray:
+    """Sparse autofocus: a soft threshold on the image, then the phase that fits each pulse to that image.
+
+    The threshold is half of each row's peak, or keeps the given share of the pixels.
+    """
+    weights = pulse_weights(data)
+    phase = previous = np.zeros(data.shape[1]) if start is None else start
+    run = 0
+    for _ in range(iterations):
+        ahead = phase + run / (run + 3) * (phase - previous)
+        corrected = data * phasor(-ahead)
+        image = operator.forward(corrected)
+        sizes = np.abs(image)
+        level = 0.5 * sizes.max(axis=1, keepdims=True) if share is None else _quantile(sizes, share)
+        model = operator.adjoint(soft_threshold(image, level, sizes))
+        step = np.angle(np.einsum("rp,rp->p", corrected, model.conj())) * (weights > 0.2)
+        # Momentum, dropped whenever it has overshot.
+        run = run + 1 if step @ (weights * (phase - previous)) >= 0 else 0
+        previous, phase = phase, ahead + step
+    return detrended(unwrapped(np.exp(1j * phase), weights), weights)
+
+
+def soft_threshold(image: NDArray, level: NDArray | float, sizes: NDArray | None = None) -> NDArray:
+    sizes = np.abs(image) if sizes is None else sizes
+    return image * np.maximum(1 - np.float32(level) / np.maximum(sizes, np.float32(1e-30)), 0)
+
+
+def _quantile(sizes: NDArray, share: float) -> float:
+    sample = sizes.ravel()[:: max(1, sizes.size // 2**15) | 1]
+    return float(np.quantile(sample, 1 - share))
+
+
+def least_entropy(
+    data: NDArray, operator: Operator, order: int | None, start: NDArray | None = None, iterations: int = 60
+) -> NDArray:
+    """The phase of least image entropy: a Legendre series to `order`, or with None free on every pulse."""
+    pulses = data.shape[1]
+    start = np.zeros(pulses) if start is None else start
+    basis = (
+        None
+        if order is None
+        else np.linalg.qr(legendre.legvander(np.linspace(-1, 1, pulses), min(order, pulses - 1)))[0][:, 2:]
+    )
+
+    def phase_of(terms: NDArray) -> NDArray:
+        return start + (terms if basis is None else basis @ terms)
+
+    def cost(terms: NDArray) -> tuple[float, NDArray]:
+        corrected = data * phasor(-phase_of(terms))
+        image = operator.forward(corrected)
+        levels = power(image)
+        energy = float(levels.sum(dtype=float))
+        logs = np.log(levels / np.float32(energy) + np.float32(1e-20))
+        value = -float(np.vecdot(levels, logs).sum(dtype=float)) / energy
+        back = operator.adjoint(image * (logs + np.float32(value)))
+        gradient = -2 / energy * np.einsum("rp,rp->p", corrected, back.conj()).imag.astype(float)
+        return value * pulses, pulses * (gradient if basis is None else gradient @ basis)
+
+    size = pulses if basis is None else basis.shape[1]
+    options = {"maxiter": iterations, "ftol": 2e-7, "maxcor": 30}
+    return phase_of(optimize.minimize(cost, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x)

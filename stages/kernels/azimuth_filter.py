@@ -1,0 +1,114 @@
+"""Filters that give every target of a range cell the same chirp, so that one deramp focuses them all.
+
+A history is multiplied by exp(-j before(t)), its spectrum by exp(+j spectral(f)), and the result by
+exp(-j after(t)). Each is a polynomial, lowest power first, in seconds or hertz.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+from numpy.typing import NDArray
+
+TERMS = 7
+_ITERATIONS = 12
+
+
+class Filter(NamedTuple):
+    before: NDArray
+    spectral: NDArray
+    after: NDArray
+    placement: NDArray  # the image frequency as a polynomial in the target's Doppler offset
+
+
+def closed_form(histories: NDArray, offsets: NDArray, time: NDArray) -> Filter:
+    """The paper's filters, by series reversion. They cancel the quadratic phase's first two orders in Doppler.
+
+    `histories` (offset, power) are phase polynomials of targets at these Doppler `offsets`, the middle one 0.
+    """
+    before = np.eye(TERMS)[1] * histories[len(offsets) // 2, 1]
+    near = np.argsort(np.abs(offsets))[:5]
+    series = []
+    for history in histories[near] - before:
+        slope, crossing = polynomial.polyder(history[:5]), -history[1] / (2 * history[2])
+        for _ in range(8):
+            crossing -= polynomial.polyval(crossing, slope) / polynomial.polyval(
+                crossing, polynomial.polyder(slope)
+            )
+        two, three, four = (
+            polynomial.polyval(crossing, polynomial.polyder(history[:5], n)) / factorial
+            for n, factorial in ((2, 2), (3, 6), (4, 24))
+        )
+        series.append(
+            [
+                -2 * np.pi * crossing,
+                -(np.pi**2) / two,
+                np.pi**3 * three / two**3,
+                np.pi**4 * (4 * two * four - 9 * three**2) / (4 * two**5),
+            ]
+        )
+    first, second, third, fourth = polynomial.polyfit(offsets[near], np.array(series), 3).T
+    cubic = 2 * second[0] * second[1] / (3 * first[1])
+    bracket = (
+        3 * first[1] ** 2 * third[1]
+        - 2 * first[1] * second[0] * second[2]
+        - first[1] * second[1] ** 2
+        + 2 * first[2] * second[0] * second[1]
+    )
+    quartic = second[0] * bracket / (3 * first[1] ** 3)
+    spectral, after = np.zeros(TERMS), np.zeros(TERMS)
+    spectral[3:5] = cubic - third[0], quartic - fourth[0]
+    after[2:4] = -(np.pi**2) / second[0], -(np.pi**3) * cubic / second[0] ** 3
+    after[4] = (
+        np.pi**4 * (first[1] ** 2 * quartic - second[0] * second[1] ** 2) / (first[1] ** 2 * second[0] ** 4)
+    )
+    return _placed(Filter(before, spectral, after, after), histories, offsets, time)
+
+
+def fitted_form(histories: NDArray, offsets: NDArray, time: NDArray) -> Filter:
+    """From the closed form, by Gauss-Newton: the filters that leave each target's phase nearest to a line."""
+    best = current = closed_form(histories, offsets, time)
+    least = np.inf
+    for _ in range(_ITERATIONS):
+        frequency, delayed, phase = trace(current, histories, time)
+        # By stationary phase, a change in any filter adds its own value to the phase at a fixed new time.
+        columns = [
+            -np.broadcast_to(time**3, phase.shape),
+            *(frequency**n for n in range(3, TERMS)),
+            *(-(delayed**n) for n in range(2, TERMS)),
+        ]
+        lines = np.linalg.qr(np.stack([np.ones_like(delayed), delayed], axis=-1))[0]
+        system = np.stack([*columns, -phase], axis=-1)
+        system = (system - lines @ (lines.swapaxes(1, 2) @ system)).reshape(-1, len(columns) + 1)
+        if (misfit := system[:, -1] @ system[:, -1]) < least:
+            best, settled, least = current, misfit > 0.999 * least, misfit
+            if settled:
+                break
+        scales = np.linalg.norm(system[:, :-1], axis=0)
+        step = np.linalg.lstsq(system[:, :-1] / scales, system[:, -1], rcond=1e-7)[0] / scales
+        current = current._replace(
+            before=current.before + step[0] * np.eye(TERMS)[3],
+            spectral=current.spectral + np.append(np.zeros(3), step[1 : TERMS - 2]),
+            after=current.after + np.append(np.zeros(2), step[TERMS - 2 :]),
+        )
+    return _placed(best, histories, offsets, time)
+
+
+def trace(design: Filter, histories: NDArray, time: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """By stationary phase, for each (offset, time): its frequency, the time it is moved to, and its phase there."""
+    entering = (histories - design.before).T
+    frequency = polynomial.polyval(time, polynomial.polyder(entering)) / (2 * np.pi)
+    delay = -polynomial.polyval(frequency, polynomial.polyder(design.spectral)) / (2 * np.pi)
+    phase = (
+        polynomial.polyval(time, entering)
+        + polynomial.polyval(frequency, design.spectral)
+        + 2 * np.pi * frequency * delay
+    )
+    return frequency, time + delay, phase - polynomial.polyval(time + delay, design.after)
+
+
+def _placed(design: Filter, histories: NDArray, offsets: NDArray, time: NDArray) -> Filter:
+    _, delayed, phase = trace(design, histories, time)
+    delayed = delayed - delayed.mean(axis=1, keepdims=True)
+    frequencies = (delayed * phase).sum(axis=1) / (delayed**2).sum(axis=1) / (2 * np.pi)
+    return design._replace(placement=polynomial.polyfit(offsets, frequencies, TERMS - 1))

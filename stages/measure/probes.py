@@ -1,0 +1,143 @@
+"""Scoring autofocus on probe points, which the scene's own points would be too crowded for."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import fft
+
+from sarflow.stages.autofocus.errors import Errors, common_operator
+from sarflow.stages.contract import stage
+from sarflow.stages.geometry import antenna_positions, half_path
+from sarflow.stages.image.azimuth import Azimuth
+from sarflow.stages.kernels.autofocus import detrended
+from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
+from sarflow.stages.kernels.quality import point_response
+from sarflow.stages.kernels.signal import phasor, power, upsample
+from sarflow.stages.labels import label
+from sarflow.stages.migrate import keystone
+from sarflow.stages.simulate.dense import probe_places
+
+_FREQUENCIES = 40
+_REACH = 0.06  # of the image's width, on each side of a probe
+_FINE = 8
+
+
+@stage(reads_truth=True)
+def score_autofocus(
+    radar: xr.Dataset,
+    scene: xr.Dataset,
+    flight: xr.Dataset,
+    errors: xr.Dataset,
+    filters: xr.Dataset,
+    quality: xr.Dataset,
+) -> xr.Dataset:
+    """Image nine noise-free points, at the scene's centre, edges and corners, with the estimated correction.
+
+    Their echoes come from exact geometry along the true track, and go through the whole chain.
+
+    Returns on `target`: `phase_error` (rad rms, left in the aperture), `pslr` (dB, in cross-range) and
+    `peak_loss` (dB, against the same point with no error); the worst of each, and the image's quality.
+    """
+    design = Azimuth.of(filters, flight)
+    model, nominal = design.flight, replace(Azimuth.design(design.flight), length=design.length)
+    found, none = Errors.of(errors), Errors.common(np.zeros(len(design.flight.time)))
+    rows = []
+    for range_offset, dopplers in ((each, probe_places(model)[1]) for each in probe_places(model)[0]):
+        actual = _probe_images(radar, scene["track_error"].values.T, design, found, range_offset, dopplers)
+        ideal = _probe_images(radar, np.zeros(3), nominal, none, range_offset, dopplers)
+        for doppler, cut, clean in zip(dopplers, actual, ideal, strict=True):
+            fine, ideal_peak = (
+                upsample(cut, _FINE * len(cut)),
+                np.abs(upsample(clean, _FINE * len(clean))).max(),
+            )
+            loss = 20 * np.log10(ideal_peak / np.abs(fine).max())
+            rows.append((range_offset, doppler, _phase_left(cut), point_response(fine, 1.0).pslr, loss))
+    columns = dict(
+        zip(
+            ("range_offset", "doppler_offset", "phase_error", "pslr", "peak_loss"),
+            np.transpose(rows),
+            strict=True,
+        )
+    )
+    worst = {f"worst_{name}": columns[name].max() for name in ("pslr", "peak_loss")}
+    return label(
+        xr.Dataset(
+            {name: ("target", values) for name, values in columns.items()}
+            | worst
+            | {name: quality[name] for name in ("entropy", "contrast")}
+        ),
+        range_offset=("m", "range offset of the probe"),
+        doppler_offset=("Hz", "Doppler offset of the probe"),
+        phase_error=("rad", "error in phase, rms over the aperture"),
+        pslr=("dB", "peak sidelobe ratio in cross-range"),
+        peak_loss=("dB", "loss of the peak"),
+        worst_pslr=("dB", "highest sidelobe of any probe"),
+        worst_peak_loss=("dB", "greatest loss of any probe"),
+    )
+
+
+def _probe_images(
+    radar: xr.Dataset,
+    track_error: NDArray,
+    design: Azimuth,
+    errors: Errors,
+    range_offset: float,
+    dopplers: NDArray,
+) -> list[NDArray]:
+    """The cut in cross-range through each probe at one range, from a few frequencies across the band."""
+    flight, (transmitter, receivers) = design.flight, antenna_positions(radar)
+    offsets = (np.arange(_FREQUENCIES) - (_FREQUENCIES - 1) / 2) * flight.bandwidth / _FREQUENCIES
+    frequencies = offsets + flight.wavenumber * SPEED_OF_LIGHT / (4 * np.pi)
+    points = flight.points(range_offset, dopplers)[:, None]
+    ranges = (
+        half_path(points, transmitter + track_error, receivers[0] + track_error)
+        - radar["reference_range"].values
+    )
+    # So few frequencies see only a short swath, which is moved to the probes' range.
+    samples = phasor(
+        -4 * np.pi / SPEED_OF_LIGHT * (ranges[..., None] * frequencies - range_offset * offsets)
+    ).sum(axis=0)
+    echo = radar[["tx_position", "rx_position", "reference_range"]].assign_coords(frequency=frequencies)
+    spectra = keystone.walk_operator(echo, flight).forward(samples)
+    spectra = keystone.keystone_operator(frequencies, radar["slow_time"].values, flight).forward(spectra.T).T
+    axis = keystone.range_axis(frequencies, flight)[0]
+    profiles = common_operator(errors.phase, errors.shift, axis).forward(
+        keystone.migration_operator(frequencies, flight.time, flight).forward(spectra)
+    )
+    middle = int(np.abs(axis).argmin())
+    row = design.block(np.array([range_offset]), errors.transverse).forward(profiles[None, :, middle])[0]
+    placed = np.polynomial.polynomial.polyval(dopplers, design.filters(np.array([range_offset])).placement[0])
+    half, columns = int(_REACH * design.length), np.searchsorted(design.frequencies, placed)
+    return [_basebanded(row.take(np.arange(column - half, column + half), mode="wrap")) for column in columns]
+
+
+def _basebanded(cut: NDArray) -> NDArray:
+    turn = np.angle(np.vdot(cut[:-1], cut[1:]))
+    return cut * phasor(-turn * np.arange(len(cut)))
+
+
+def _phase_left(cut: NDArray) -> float:
+    """The rms phase of a point's aperture, less its best line."""
+    aperture = fft.fftshift(fft.fft(np.roll(cut, -int(np.abs(cut).argmax()))))
+    lit = aperture[power(aperture) > 0.5 * np.quantile(power(aperture), 0.8)]
+    return float(detrended(np.unwrap(np.angle(lit)), np.ones(len(lit))).std())
+
+
+def score_prediction(echo: xr.Dataset, kept: xr.Dataset, image: xr.Dataset) -> xr.Dataset:
+    """How well a reconstruction predicts the samples that were withheld from it.
+
+    Returns `withheld_error_db`: the energy of predicted - recorded over that of recorded, at those samples.
+    The recorded samples' own noise counts as error. It is NaN if nothing was withheld or predicted.
+    """
+    recorded, error = keystone.first_channel(echo), np.nan
+    withheld = (keystone.first_channel(kept) == 0) & (recorded != 0)
+    if "predicted" in image and withheld.any():
+        error = 10 * np.log10(
+            power(image["predicted"].values - recorded)[withheld].sum(dtype=float)
+            / power(recorded)[withheld].sum(dtype=float)
+        )
+    return label(
+        xr.Dataset({"withheld_error_db": error}), withheld_error_db=("dB", "error in the withheld samples")
+    )
