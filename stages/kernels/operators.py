@@ -111,10 +111,11 @@ def centred_fourier(count: int, length: int, inverse: bool = False) -> Chain:
     )
 
 
-def keystone(scales: NDArray, count: int, length: int) -> Chain:
+def keystone(scales: NDArray, count: int, length: int, phase: NDArray | float = 0.0) -> Chain:
     """Resample each row of `count` samples at `length` times, `scale` samples apart about the same middle.
 
     It is a chirp-z transform of the spectrum. Frequencies that the new spacing would alias are dropped.
+    The spectrum, with frequency 0 in its middle, is first multiplied by exp(j phase).
     """
     bins, outputs, scale = (
         np.arange(length) - length // 2,
@@ -123,7 +124,7 @@ def keystone(scales: NDArray, count: int, length: int) -> Chain:
     )
     size = fft.next_fast_len(2 * length - 1)
     lags = (np.arange(size) + length - 1) % size - (length - 1) + outputs[0] - bins[0]
-    before = phasor(np.pi / length * bins * (scale * bins + count - 1)) * (np.abs(scale * bins) < length / 2)
+    before = phasor(np.pi / length * bins * (scale * bins + count - 1) + phase) * (np.abs(scale * bins) < length / 2)
     kernel = fft.fft(phasor(-np.pi / length * scale * lags**2), overwrite_x=True)
     after = phasor(np.pi / length * scale * outputs**2) * np.sqrt(scale / length).astype(np.float32)
     return Chain(

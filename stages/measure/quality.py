@@ -4,11 +4,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from sarflow.stages.contract import stage
 from sarflow.stages.echo import axis_step
 from sarflow.stages.errors import InputError
-from sarflow.stages.kernels.quality import PointResponse, contrast, entropy, point_response
+from sarflow.stages.kernels.quality import PointResponse, point_response
+from sarflow.stages.kernels.signal import power
 from sarflow.stages.labels import label
 
+_STRIP_PIXELS = 2**20
 _RESPONSE = {
     "width": ("m", "width at -3 dB"),
     "pslr": ("dB", "peak sidelobe ratio"),
@@ -16,6 +19,7 @@ _RESPONSE = {
 }
 
 
+@stage(lazy=True)
 def measure(image: xr.Dataset) -> xr.Dataset:
     """Measure an image on (y, x) or (range, cross_range).
 
@@ -28,14 +32,13 @@ def measure(image: xr.Dataset) -> xr.Dataset:
         raise InputError(
             "this stage needs a variable 'image' of two dimensions. Give it an imaging stage's output."
         )
-    pixels, dims = image["image"].values, tuple(map(str, image["image"].dims))
-    values = {"entropy": entropy(pixels), "contrast": contrast(pixels)}
+    pixels, dims = image["image"].variable, tuple(map(str, image["image"].dims))
+    values, peak = _whole_image(pixels)
     labels = {"entropy": ("1", "image entropy"), "contrast": ("1", "image contrast")}
-    peak = _brightest(pixels)
     for dim, index in zip(dims, peak, strict=True):
-        values[f"peak_{dim}"] = float(image[dim][index]) if pixels[peak] else np.nan
+        values[f"peak_{dim}"] = float(image[dim][index]) if np.isfinite(values["entropy"]) else np.nan
         labels[f"peak_{dim}"] = (image[dim].attrs.get("units", "m"), f"{_spoken(dim)} of the brightest pixel")
-    values |= _responses(pixels, image, dims)
+    values |= _responses(pixels[:, peak[1]].values, pixels[peak[0]].values, image, dims)
     return label(xr.Dataset(values), **labels, **_labels(image, dims))
 
 
@@ -49,20 +52,31 @@ def measure_chips(chips: xr.Dataset) -> xr.Dataset:
         raise InputError(
             "this stage needs 'chip' on (target, range, cross_range). Give it the output of 'refocus'."
         )
-    rows = [_responses(chip, chips, dims) for chip in chips["chip"].transpose("target", *dims).values]
+    rows = []
+    for chip in chips["chip"].transpose("target", *dims).values:
+        row, column = divmod(int(np.abs(chip).argmax()), chip.shape[1])
+        rows.append(_responses(chip[:, column], chip[row], chips, dims))
     labels = _labels(chips, dims)
     variables = {name: ("target", np.array([row[name] for row in rows], float)) for name in labels}
     return label(xr.Dataset(variables, {"target": chips["target"].values}), **labels)
 
 
-def _brightest(pixels: NDArray) -> tuple[int, int]:
-    return divmod(int(np.abs(pixels).argmax()), pixels.shape[1])
+def _whole_image(pixels: xr.Variable) -> tuple[dict[str, float], tuple[int, int]]:
+    """Entropy and contrast, and the brightest pixel, from sums over strips of an image that may not fit in memory."""
+    height, sums, peak = max(1, _STRIP_PIXELS // pixels.shape[1]), np.zeros(3), (0.0, 0, 0)
+    for top in range(0, len(pixels), height):
+        levels = power(pixels[top : top + height].values.astype(complex))
+        sums += levels.sum(), np.vdot(levels, levels), np.vdot(levels, np.log(levels + 1e-300))
+        row, column = divmod(int(levels.argmax()), levels.shape[1])
+        peak = max(peak, (levels[row, column], top + row, column), key=lambda each: each[0])
+    energy, squares, logs = sums if sums[0] else np.full(3, np.nan)
+    contrast = np.sqrt(np.maximum(squares * pixels.size / energy**2 - 1, 0))
+    return {"entropy": float(np.log(energy) - logs / energy), "contrast": float(contrast)}, peak[1:]
 
 
-def _responses(pixels: NDArray, axes: xr.Dataset, dims: tuple[str, ...]) -> dict[str, float]:
-    row, column = _brightest(pixels)
+def _responses(down: NDArray, along: NDArray, axes: xr.Dataset, dims: tuple[str, ...]) -> dict[str, float]:
     values: dict[str, float] = {}
-    for dim, cut in zip(dims, (pixels[:, column], pixels[row]), strict=True):
+    for dim, cut in zip(dims, (down, along), strict=True):
         response = point_response(cut, axis_step(axes[dim].values)) if len(cut) > 1 else PointResponse()
         values |= {f"{dim}_{name}": value for name, value in response._asdict().items()}
     return values

@@ -1,0 +1,89 @@
+"""The speed at which a stripmap scene as a whole seems to move, which is an error in the platform's."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pydantic import Field
+from scipy import fft
+
+from sarflow.stages.contract import Parameters, stage
+from sarflow.stages.image.stripmap import focus_cells
+from sarflow.stages.kernels.signal import parabolic_offset, phasor, power
+from sarflow.stages.labels import label, note
+from sarflow.stages.strip import Pass
+
+_BANDS, _BAND_CELLS, _MOST_TILES, _TILE_PULSES = 16, 32, 8, 256
+_LEAST_TILES = 12  # that must agree: more than a few movers could fill
+_LEAST_KURTOSIS = 2.3  # speckle has 2, whatever the focus
+_SIGNIFICANT = 5.0
+
+
+class Drift(Parameters):
+    max_speed_error: float = Field(0.01, ge=0, le=0.2)
+    """Largest error searched, as a share of the platform's speed; 0 trusts the track."""
+
+
+@stage(lazy=True)
+def scene_drift(spectrum: xr.Dataset, doppler: xr.Dataset, parameters: Drift) -> xr.Dataset:
+    """Find the speed along track that sharpens each of many tiles, and take their median.
+
+    It is 0 unless many tiles agree on it. An error in the platform's speed, or in range, looks like such a drift.
+
+    Returns `scene_velocity` and `scene_velocity_std` (m/s, positive in the platform's direction).
+    """
+    strip, count = Pass.of(doppler), spectrum.sizes["range"]
+    speeds, length = [], min(_TILE_PULSES, strip.pulses)
+    for first in np.unique(
+        np.linspace(0, max(0, count - _BAND_CELLS), min(_BANDS, -(-count // _BAND_CELLS))).astype(int)
+    ):
+        band = spectrum.isel(range=slice(first, first + _BAND_CELLS))
+        image = focus_cells(band["echo"].values, band["range"].values, band["doppler"].values, strip)
+        starts = np.linspace(0, strip.pulses - length, min(_MOST_TILES, strip.pulses // length)).astype(int)
+        tiles = np.stack([image[:, start : start + length] for start in starts])
+        speeds += _sharpest(
+            tiles, float(band["range"].mean()), strip, parameters.max_speed_error * strip.speed
+        )
+    velocity, error = 0.0, np.nan
+    if len(speeds) >= _LEAST_TILES:
+        middle = float(np.median(speeds))
+        scatter = 1.48 * float(np.median(np.abs(np.array(speeds) - middle)))
+        error = 1.25 * scatter / np.sqrt(len(speeds))
+        velocity = middle if abs(middle) > max(_SIGNIFICANT * error, 2 * scatter) else 0.0
+    drift = label(
+        xr.Dataset({"scene_velocity": velocity, "scene_velocity_std": error, "tiles": len(speeds)}),
+        scene_velocity=("m/s", "apparent velocity of the scene along track"),
+        tiles=("1", "tiles with enough contrast"),
+    )
+    seems = (
+        f"The whole scene seems to move at {velocity:.2f} m/s along track, so the speed or the range is off. "
+        "The image is focused for that. Take 'relative_velocity' for a target's own speed."
+    )
+    return note(drift, *[seems] * bool(velocity))
+
+
+def _sharpest(tiles: NDArray, slant_range: float, strip: Pass, fastest: float) -> list[float]:
+    """For each tile (range, pulse) with contrast: the speed of greatest sum |tile|^4."""
+    if not fastest or not tiles.any():
+        return []
+    dopplers = strip.dopplers(tiles.shape[-1])
+    order = np.argsort(dopplers)
+    spectra = fft.fft(tiles / np.maximum(np.abs(tiles).max(axis=(1, 2), keepdims=True), np.float32(1e-30)))[
+        ..., order
+    ]
+    steps = int(np.clip(np.ptp(strip.refocusing_phase(dopplers, slant_range, fastest)), 4, 20))
+    speeds = np.linspace(-fastest, fastest, 2 * steps + 1)
+    kurtosis = np.empty((len(speeds), len(tiles)))
+    for index, speed in enumerate(speeds):
+        levels = power(
+            fft.ifft(
+                spectra * phasor(strip.refocusing_phase(dopplers[order], slant_range, speed)), 2 * len(order)
+            )
+        )
+        kurtosis[index] = (levels**2).mean(axis=(1, 2)) / np.maximum(
+            levels.mean(axis=(1, 2), dtype=float) ** 2, 1e-300
+        )
+    return [
+        float(speeds[best] + (speeds[1] - speeds[0]) * parabolic_offset(*curve[best - 1 : best + 2]))
+        for curve, best in zip(kurtosis.T, kurtosis.argmax(axis=0), strict=True)
+        if 0 < best < len(speeds) - 1 and curve[best] > _LEAST_KURTOSIS
+    ]
