@@ -27,7 +27,7 @@ def compress(echo: xr.Dataset) -> xr.Dataset:
     dim = sample_dim(echo)
     if "response" in echo.variables:
         return echo.copy()
-    axis, samples = echo[dim].values, echo["echo"].values
+    axis, samples = echo.variables[dim].values, echo.variables["echo"].values
     count, step = len(axis), axis_step(axis)
     attributes = {name: value for name, value in echo.attrs.items() if name != "notes"}
     coverage = np.ones(count)

@@ -18,7 +18,7 @@ def antenna_positions(echo: xr.Dataset) -> tuple[NDArray, NDArray]:
         raise InputError(
             "the echo has no 'tx_position'. This stage needs the antenna's position on each pulse."
         )
-    transmitter, receiver = echo["tx_position"].values, echo["rx_position"].values
+    transmitter, receiver = echo.variables["tx_position"].values, echo.variables["rx_position"].values
     return transmitter, np.broadcast_to(receiver, (echo.sizes.get("channel", 1), *transmitter.shape))
 
 
@@ -26,7 +26,7 @@ def slow_time(echo: xr.Dataset) -> NDArray:
     """The time of each pulse (s), which every estimate of motion needs."""
     if "slow_time" not in echo.variables:
         raise InputError("the echo has no 'slow_time', and motion needs it. Pass --set input.prf=VALUE.")
-    return echo["slow_time"].values
+    return echo.variables["slow_time"].values
 
 
 def half_path(points: NDArray, transmitter: NDArray, receiver: NDArray) -> NDArray:

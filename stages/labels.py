@@ -53,7 +53,7 @@ _SUFFIXES = {"_std": "standard error of", "_error": "error in", "_bound": "root 
 
 def label(dataset: xr.Dataset, **own: tuple[str, str]) -> xr.Dataset:
     """Set `units` and `long_name` in place, from `own` (name=(units, long name)) or the common names."""
-    known = {**COMMON, **own}
+    known = {**COMMON, **own} if own else COMMON
     for key, variable in dataset.variables.items():
         name = str(key)
         stem, _, suffix = name.rpartition("_")

@@ -17,7 +17,11 @@ _READ_SAMPLES = 2**22  # at once
 def panels(columns: int = 1, rows: int = 1, height: float = 3.9) -> tuple[Figure, list[Axes]]:
     """A figure, half the page wide for one column and the whole page for more."""
     figure = Figure((5.6 if columns == 1 else 11.4, height * rows), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
+    grid = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for axes in grid:
+        axes.locator_params("x", nbins=6)
+        axes.ticklabel_format(scilimits=(-3, 7))
+    return figure, grid
 
 
 def literal(text: object) -> str:
@@ -57,6 +61,23 @@ def draw_map(
     axes.set(xlabel=axis_label(columns), ylabel=axis_label(rows))
     if bar:
         axes.figure.colorbar(shown, ax=axes, label="dB", pad=0.02)
+
+
+def close_up(image: xr.DataArray, places: NDArray | None = None, pixels: int = 32) -> xr.DataArray:
+    """The part of an image about these places (n, 2), in the order of its axes, or about its brightest pixel."""
+    if places is None or not np.isfinite(places).any():
+        coarse = _reduced(image)
+        cell = -(-np.array(image.shape) // _PIXELS)
+        spans = (np.array(np.unravel_index(np.nanargmax(coarse), coarse.shape)) * cell + cell // 2)[:, None]
+    else:
+        known = places[np.isfinite(places).all(axis=1)]
+        spans = np.array(
+            [
+                np.searchsorted(image[dim].values, column)
+                for dim, column in zip(image.dims, known.T, strict=True)
+            ]
+        )
+    return image[tuple(slice(max(0, span.min() - pixels), span.max() + pixels) for span in spans)]
 
 
 def _edges(axis: NDArray) -> tuple[float, float]:

@@ -1,13 +1,13 @@
 """A picture for each stage, chosen by what its dataset holds, so that a user's stage gets one too."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
-from sarflow.pipeline.report.drawing import axis_label, coordinate, decibels, draw_map, panels
+from sarflow.pipeline.report.drawing import axis_label, close_up, coordinate, decibels, draw_map, panels
 from sarflow.pipeline.report.page import Picture
 from sarflow.stages.kernels.signal import power
 
@@ -15,13 +15,17 @@ Results = Mapping[str, xr.Dataset]  # every stage's dataset, by its name
 Painter = Callable[[xr.Dataset, Results], Iterator[Picture]]
 
 _CURVES = ("_error", "spectrum", "_curve", "_correction")  # how the names of variables worth a plot end
+_PLACES = {
+    ("y", "x"): ("y_position", "x_position"),
+    ("range", "cross_range"): ("slant_range", "along_track_position"),
+}
 _MOST_CHIPS = 4
 _MOST_MARKS = 5000
 _MOST_LABELS = 12
 
 
 def tracks(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
-    if "tx_position" not in dataset or "echo" in dataset:
+    if "tx_position" not in dataset or "echo" in dataset or not dataset["tx_position"].diff("pulse").any():
         return
     figure, [axes] = panels()
     transmitter = dataset["tx_position"].values
@@ -65,46 +69,68 @@ def echoes(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
 def images(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
     if "image" not in dataset or dataset["image"].ndim != 2:
         return
-    image = dataset["image"]
-    height, width = (float(np.ptp(image[dim].values)) or 1.0 for dim in image.dims)
-    figure, [axes] = panels()
-    figure.set_size_inches(8.0, 6.0)
-    in_metres = len({image[dim].attrs.get("units") for dim in image.dims}) == 1
-    draw_map(axes, image, 45, equal=in_metres and 1 / 3 < height / width < 3)
+    image, places = dataset["image"], _places(dataset["image"], results.get("estimate", xr.Dataset()))
+    figure, (whole, part) = panels(2, height=5.2)
+    # The close-up goes where the targets are, unless the image shows them elsewhere.
+    at_targets = (
+        places is not None
+        and len(places) <= _MOST_LABELS
+        and "x" in image.dims
+        and dataset is results.get("image")
+    )
+    near = close_up(image, places if at_targets else None, 24)
+    for axes, shown, title in ((whole, image, "whole"), (part, near, "close-up")):
+        if shown.size:
+            height, width = (float(np.ptp(shown[dim].values)) or 1.0 for dim in shown.dims)
+            same_units = len({shown[dim].attrs.get("units") for dim in shown.dims}) == 1
+            draw_map(
+                axes, shown, 45 if axes is whole else 35, equal=same_units and 1 / 2 < height / width < 2
+            )
+            axes.set_title(title, fontsize=11)
+            axes.set_autoscale_on(False)
     caption = "The image's power."
-    if image.dims == ("y", "x") and _mark_targets(axes, results):
+    if places is not None and len(places):
+        _mark(whole, places, "o", "cyan", "estimated position")
+        if (truth := _places(image, results.get("scene", xr.Dataset()))) is not None:
+            _mark(whole, truth, "s", "lime", "true position")
+        if len(places) <= _MOST_LABELS:
+            _annotate(whole, places, list(_velocity_labels(results["estimate"])))
         figure.legend(loc="outside upper center", ncols=2, facecolor="0.25", labelcolor="white", framealpha=1)
-        caption += " Marks show where targets are at slow time 0."
+        caption += " Velocities are in m/s."
     yield Picture.of(figure, caption)
 
 
-def _mark_targets(axes: Axes, results: Results) -> bool:
-    axes.set_autoscale_on(False)
-    marked = False
-    for name, meaning, style in (("scene", "true position", "s"), ("estimate", "estimated position", "o")):
-        targets = results.get(name, xr.Dataset())
-        if "x_position" not in targets or not targets.sizes["target"]:
-            continue
-        x, y, colour = (
-            targets["x_position"].values,
-            targets["y_position"].values,
-            "cyan" if style == "o" else "lime",
-        )
-        size = (330 if style == "s" else 170) / (1 if len(x) <= _MOST_LABELS else 3)
-        axes.scatter(x, y, size, "none", marker=style, edgecolors=colour, linewidths=0.7, label=meaning)
-        marked = True
-        if name == "estimate" and len(x) <= _MOST_LABELS:
-            for index, text in enumerate(_velocity_labels(targets)):
-                side = 1 if index % 2 else -1
-                place: dict[str, Any] = {
-                    "xytext": (14 * side, 0),
-                    "ha": "left" if side > 0 else "right",
-                    "va": "center",
-                }
-                axes.annotate(
-                    text, (x[index], y[index]), textcoords="offset points", color=colour, fontsize=8, **place
-                )
-    return marked
+def _places(image: xr.DataArray, targets: xr.Dataset) -> NDArray | None:
+    """Each target's place along the image's two axes, if the dataset gives it."""
+    names = _PLACES.get(tuple(map(str, image.dims)), ())
+    return (
+        np.column_stack([targets[name] for name in names]) if names and set(names) <= set(targets) else None
+    )
+
+
+def _mark(axes: Axes, places: NDArray, marker: str, colour: str, meaning: str) -> None:
+    size = (200 if marker == "s" else 100) / (1 if len(places) <= _MOST_LABELS else 2)
+    axes.scatter(
+        *places.T[::-1], size, "none", marker=marker, edgecolors=colour, linewidths=0.7, label=meaning
+    )
+
+
+def _annotate(axes: Axes, places: NDArray, texts: list[str]) -> None:
+    """Labels in one column at the top, in the order of their targets, so that they never cover each other."""
+    arrow = {"arrowstyle": "-", "color": "cyan", "linewidth": 0.4, "shrinkB": 6, "relpos": (1, 0.5)}
+    for row, index in enumerate(np.argsort(-places[:, 0])):
+        if np.isfinite(places[index]).all():
+            spot = 0.02, 0.97 - 0.05 * row
+            axes.annotate(
+                texts[index],
+                tuple(places[index, ::-1]),
+                spot,
+                textcoords="axes fraction",
+                color="cyan",
+                fontsize=8,
+                va="top",
+                arrowprops=arrow,
+            )
 
 
 def _velocity_labels(targets: xr.Dataset) -> Iterator[str]:
@@ -115,9 +141,7 @@ def _velocity_labels(targets: xr.Dataset) -> Iterator[str]:
             for name, word in (("radial", "radial"), ("along_track", "along"))
             if np.isfinite(target.get(f"{name}_velocity", np.nan))
         ]
-        yield f"{index}: " + (
-            "still" if target.get("still", False) else ", ".join(speeds) + " m/s" * bool(speeds)
-        )
+        yield f"{index}: " + ("still" if target.get("still", False) else ", ".join(speeds))
 
 
 def chips(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
@@ -176,7 +200,7 @@ def histories(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         figure, [axes] = panels()
         draw_map(axes, window)
         axes.set_autoscale_on(False)
-        axes.plot(ranges.T, profiles["slow_time"], "c--", linewidth=1)
+        axes.plot(ranges.T, profiles["slow_time"], "--", color="royalblue", linewidth=1)
         yield Picture.of(figure, "The estimated range histories (dashed) over the range profiles.")
 
 
@@ -191,7 +215,11 @@ def curves(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         figure, [axes] = panels(height=3.3)
         lines = np.atleast_2d(variable.values)[:_MOST_LABELS]
         for index, line in enumerate(lines):
-            axes.plot(along, line, label=f"{variable.dims[0]} {index}")
+            axes.plot(
+                along,
+                line,
+                label="xyz"[index] if variable.dims[0] == "xyz" else f"{variable.dims[0]} {index}",
+            )
         axes.set(
             xlabel=axis_label(along),
             ylabel=axis_label(variable.assign_attrs(long_name=str(name).replace("_", " "))),

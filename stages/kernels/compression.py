@@ -29,7 +29,7 @@ def matched_filter(
     It is the continuous chirp's spectrum, which aliases less than a sampled replica's. It keeps the band and
     its Fresnel skirts, over 99 % of the energy, and gives a point of amplitude 1 a peak of 1.
     """
-    length = fft.next_fast_len(samples + int(np.ceil(duration * sample_rate / 2)))
+    length = fft.next_fast_len(samples + int(np.ceil(duration * sample_rate / 2)), real=True)
     frequency = fft.fftfreq(length, 1 / sample_rate)
     spectrum = chirp_spectrum(frequency, chirp_rate, duration) * sample_rate
     spectrum[np.abs(frequency) > abs(chirp_rate) * duration / 2 + 1.3 * np.sqrt(abs(chirp_rate))] = 0
@@ -41,7 +41,7 @@ def apply_filter(pulses: NDArray[np.complex64], transfer: NDArray[np.complex64])
     """Filter each row of (pulse, sample), zero-padded to the filter's length, and keep its own samples."""
     count, samples = pulses.shape
     result = np.empty((count, samples), np.complex64)
-    step = max(8, _BLOCK_SAMPLES // len(transfer))
+    step = 16 * max(1, _BLOCK_SAMPLES // (16 * len(transfer)))  # the FFT takes rows in SIMD groups
     buffer = np.empty((min(step, count), len(transfer)), np.complex64)
     for first in range(0, count, step):
         block = buffer[: min(step, count - first)]

@@ -124,7 +124,9 @@ def keystone(scales: NDArray, count: int, length: int, phase: NDArray | float = 
     )
     size = fft.next_fast_len(2 * length - 1)
     lags = (np.arange(size) + length - 1) % size - (length - 1) + outputs[0] - bins[0]
-    before = phasor(np.pi / length * bins * (scale * bins + count - 1) + phase) * (np.abs(scale * bins) < length / 2)
+    before = phasor(np.pi / length * bins * (scale * bins + count - 1) + phase) * (
+        np.abs(scale * bins) < length / 2
+    )
     kernel = fft.fft(phasor(-np.pi / length * scale * lags**2), overwrite_x=True)
     after = phasor(np.pi / length * scale * outputs**2) * np.sqrt(scale / length).astype(np.float32)
     return Chain(

@@ -22,6 +22,7 @@ from sarflow.stages.kernels.signal import phasor, power
 
 BEND, TURN, SAG, WALK = range(4)
 _STEP = 1e-20  # imaginary, for derivatives
+_NEGLIGIBLE = 0.05
 _BAND_ROWS = 6  # of pixels: bands this high see nearly independent noise and scatterers
 
 
@@ -142,7 +143,9 @@ class Sharpness:
 
         grid.plan.setpts(*self.nodes)
         changes = np.zeros((4, *grid.shape), np.complex64)
-        for factor, term in zip(*np.nonzero(slopes.any(axis=-1)), strict=True):
+        # At small angles each term acts through one factor, and the others are not worth a transform.
+        sizes = np.linalg.norm(slopes, axis=-1) * np.array([[np.abs(each).max()] for each in factors])
+        for factor, term in zip(*np.nonzero(sizes > _NEGLIGIBLE * sizes.max(axis=0)), strict=True):
             changes[term] += factors[factor] * grid.plan.execute(1j * self.samples * slopes[factor, term])
         rises = (changes * image.conj()).real
         by_row = 2 * np.einsum("tij,ij->ti", rises, self.power)

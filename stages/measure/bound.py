@@ -44,7 +44,7 @@ def _noise(profiles: Profiles, scene: xr.Dataset) -> float:
 def true_states(scene: xr.Dataset, geometry: Geometry, scatterers: NDArray) -> NDArray:
     """The states (scatterer, 5) of `estimate.ground` for these scatterers."""
     position, velocity, acceleration = (
-        scene[name].values[scatterers] for name in ("position", "velocity", "acceleration")
+        scene.variables[name].values[scatterers] for name in ("position", "velocity", "acceleration")
     )
     axes = np.stack([geometry.along, geometry.across], axis=1)
     return np.hstack([(position - geometry.centre) @ axes, velocity @ axes, acceleration @ axes[:, 1:]])
@@ -73,12 +73,12 @@ def mover_bound(profiles: xr.Dataset, scene: xr.Dataset, parameters: MoverBound)
     """
     data, geometry = Profiles.of(profiles), Geometry.of(profiles)
     model = Movers(geometry, data.band_wavenumber, NO_LIMIT, parameters.motion == "accelerating")
-    moving = np.flatnonzero(~scene["still"].values)
+    moving = np.flatnonzero(~scene.variables["still"].values)
     bounds = np.full((scene.sizes["target"], len(QUANTITIES)), np.nan)
     if len(moving):
-        scatterers = np.flatnonzero(np.isin(scene["owner"].values, moving))
+        scatterers = np.flatnonzero(np.isin(scene.variables["owner"].values, moving))
         truth = model.parameters(true_states(scene, geometry, scatterers))
-        amplitudes = scene["amplitude"].values[scatterers]
+        amplitudes = scene.variables["amplitude"].values[scatterers]
         bounds[moving] = root_bound(
             data, scene, model, truth, amplitudes, lambda batch: model.quantities(model.states(batch))
         )
@@ -91,13 +91,13 @@ def ship_bound(profiles: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
 
     Each scatterer's position and complex amplitude is unknown; each body's mean position along track is known.
     """
-    data, geometry, owner = Profiles.of(profiles), Geometry.of(profiles), scene["owner"].values
+    data, geometry, owner = Profiles.of(profiles), Geometry.of(profiles), scene.variables["owner"].values
     scatterers = np.flatnonzero(owner >= 0)
     if not len(scatterers):
         return bound_dataset(np.empty((0, len(QUANTITIES))))
     model = RigidBodies(geometry, data.band_wavenumber, NO_LIMIT, owner[scatterers], np.ones(len(scatterers)))
     truth = model.parameters(true_states(scene, geometry, scatterers))
-    amplitudes = scene["amplitude"].values[scatterers]
+    amplitudes = scene.variables["amplitude"].values[scatterers]
     return bound_dataset(root_bound(data, scene, model, truth, amplitudes, model.body_quantities))
 
 
@@ -115,7 +115,9 @@ def formation_bound(profiles: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
             true_states(scene, geometry, np.arange(1))
         )[1]
         slopes = data.band_wavenumber * jacobian[0, :, ALONG_VELOCITY].reshape(len(geometry.receiver), -1)
-        information = 2 * abs(scene["amplitude"].values[0]) ** 2 * ((slopes - slopes.mean(axis=0)) ** 2).sum()
+        information = (
+            2 * abs(scene.variables["amplitude"].values[0]) ** 2 * ((slopes - slopes.mean(axis=0)) ** 2).sum()
+        )
         spatial = np.sqrt(_noise(data, scene) / information)
     bounds["along_track_velocity_spatial_bound"] = spatial
     return label(bounds, along_track_velocity_spatial_bound=("m/s", "spatial-only bound"))

@@ -34,27 +34,45 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
     dim, attributes = sample_dim(radar), radar.attrs
     transmitter, receivers = antenna_positions(radar)
     if "track_error" in scene:
-        transmitter, receivers = (each + scene["track_error"].values.T for each in (transmitter, receivers))
-    moves = "turn" in scene.attrs or scene["velocity"].values.any() or scene["acceleration"].values.any()
+        transmitter, receivers = (
+            each + scene.variables["track_error"].values.T for each in (transmitter, receivers)
+        )
+    moves = (
+        "turn" in scene.attrs
+        or scene.variables["velocity"].values.any()
+        or scene.variables["acceleration"].values.any()
+    )
     plain = not moves and not {"antenna_length", "step_interval"} & attributes.keys()
     one_channel = _dense_echo if plain and scene.sizes["scatterer"] > _MANY_POINTS else _summed_echo
-    samples = np.stack([one_channel(radar, scene, transmitter, receiver) for receiver in receivers])
+    channels = [one_channel(radar, scene, transmitter, receiver) for receiver in receivers]
+    samples = np.stack(channels) if len(channels) > 1 else channels[0][None]
     if scene.attrs["noise_variance"] > 0:
-        add_noise(samples, radar["pulse_number"].values, scene.attrs["noise_variance"], scene.attrs["seed"])
+        add_noise(
+            samples,
+            radar.variables["pulse_number"].values,
+            scene.attrs["noise_variance"],
+            scene.attrs["seed"],
+        )
 
     hidden = ["tx_position", "rx_position"] * ("positions_unknown" in attributes)
-    echo = radar.drop_vars(["pulse_number", *hidden])
-    echo["echo"] = (
-        (("channel", "pulse", dim), samples) if "channel" in radar.dims else (("pulse", dim), samples[0])
+    variables = {
+        name: each
+        for name, each in radar.variables.items()
+        if name not in (*radar.coords, "pulse_number", *hidden)
+    }
+    dims = ("channel", "pulse", dim)["channel" not in radar.dims :]
+    kept = {name: value for name, value in attributes.items() if name not in _SIMULATOR_ONLY}
+    return label(
+        xr.Dataset(
+            variables | {"echo": (dims, samples[0] if len(dims) == 2 else samples)}, radar.coords, kept
+        )
     )
-    echo.attrs = {name: value for name, value in attributes.items() if name not in _SIMULATOR_ONLY}
-    return label(echo)
 
 
 def _summed_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, receiver: NDArray) -> NDArray:
     """One channel (pulse, sample), point by point."""
-    dim, attributes, reference = sample_dim(radar), radar.attrs, radar["reference_range"].values
-    axis, time = radar[dim].values, radar["slow_time"].values[:, None]
+    dim, attributes, reference = sample_dim(radar), radar.attrs, radar.variables["reference_range"].values
+    axis, time = radar.variables[dim].values, radar.variables["slow_time"].values[:, None]
     samples = np.zeros((len(time), len(axis)), np.complex64)
     if stepped := "step_interval" in attributes:
         time = time[:, None] + attributes["step_interval"] * np.arange(len(axis))[:, None]
@@ -62,7 +80,7 @@ def _summed_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, rec
     batch = max(1, _PAIRS_AT_ONCE // time.size)
     for first in range(0, scene.sizes["scatterer"], batch):
         some = slice(first, first + batch)
-        track, amplitude = _tracks(scene, some, time), scene["amplitude"].values[some]
+        track, amplitude = _tracks(scene, some, time), scene.variables["amplitude"].values[some]
         ranges = half_path(track, transmitter, receiver) - reference
         if stepped:
             samples += np.tensordot(amplitude, phasor(-4 * np.pi * axis * ranges / SPEED_OF_LIGHT), 1)
@@ -83,10 +101,13 @@ def _summed_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, rec
 def _dense_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, receiver: NDArray) -> NDArray:
     """The same for many still points, by non-uniform FFTs. Chirps come as through an ideal anti-alias filter."""
     dim, attributes = sample_dim(radar), radar.attrs
-    axis, points = radar[dim].values, (scene["position"].values, scene["amplitude"].values)
+    axis, points = (
+        radar.variables[dim].values,
+        (scene.variables["position"].values, scene.variables["amplitude"].values),
+    )
     antennas = np.stack([transmitter, receiver], axis=1)
     if dim == "frequency":
-        return dense_tones(*points, antennas, radar["reference_range"].values, axis)
+        return dense_tones(*points, antennas, radar.variables["reference_range"].values, axis)
     step = axis_step(axis)
     length = fft.next_fast_len(2 * len(axis) + int(attributes["pulse_duration"] / step))
     offsets = fft.fftshift(fft.fftfreq(length, step))
@@ -102,7 +123,7 @@ def _dense_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, rece
 def _tracks(scene: xr.Dataset, some: slice, time: NDArray) -> NDArray:
     """Positions (scatterer, ..., xyz) at the times (..., 1): turned about the pivot, if any, and translated."""
     position, velocity, acceleration = (
-        np.expand_dims(scene[name].values[some], tuple(range(1, time.ndim)))
+        np.expand_dims(scene.variables[name].values[some], tuple(range(1, time.ndim)))
         for name in ("position", "velocity", "acceleration")
     )
     track = position + velocity * time + acceleration * (time**2 / 2)

@@ -99,9 +99,11 @@ def ground_truth(
 def recorded_offsets(radar: xr.Dataset, geometry: Geometry) -> tuple[float, float]:
     """The nearest and farthest range, less the scene centre's, whose echo the radar records whole (m)."""
     if "frequency" in radar.dims:
-        half = SPEED_OF_LIGHT / (4 * axis_step(radar["frequency"].values))
+        half = SPEED_OF_LIGHT / (4 * axis_step(radar.variables["frequency"].values))
         return -half, half
-    ends = radar["fast_time"].values[[0, -1]] + np.array([0.5, -0.5]) * radar.attrs["pulse_duration"]
+    ends = (
+        radar.variables["fast_time"].values[[0, -1]] + np.array([0.5, -0.5]) * radar.attrs["pulse_duration"]
+    )
     near, far = ends * SPEED_OF_LIGHT / 2 - geometry.slant_range(geometry.centre)
     return min(near, 0.0), max(far, 0.0)
 
