@@ -1,6 +1,6 @@
 """Recipes: TOML files that name stages, their inputs and their parameters."""
 
-import re
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -9,20 +9,17 @@ from typing import Any, get_args
 
 from pydantic import BaseModel
 
+from sarflow.catalogs.keys import assign, copied, flatten, merged
 from sarflow.catalogs.pictures import read_picture
 from sarflow.catalogs.stages import Stage, find_stage
 from sarflow.catalogs.text import locate, read_toml
 from sarflow.catalogs.validation import validate
+from sarflow.catalogs.wiring import INPUT, WIRING, Method, chosen_method, methods, ordered
 from sarflow.stages.arrays import GivenArray
 from sarflow.stages.errors import InputError, suggest
+from sarflow.stages.limits import MAX_PIXELS, MAX_SAMPLES
 
-ECHO, TRUTH, INPUT = (
-    "echo",
-    "scene",
-    "input",
-)  # the step that a file replaces, the truth, and the file's table
-SKIP = "none"  # the method that hands its input on
-_WIRING = ("stage", "inputs", "method", "methods")
+ECHO, TRUTH = "echo", "scene"  # the step that a file replaces, and the truth
 
 
 @contextmanager
@@ -34,6 +31,12 @@ def blaming(place: object) -> Iterator[None]:
         if str(error).startswith(f"{place}: "):
             raise
         raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def is_sweep(keys: Mapping[str, Any]) -> bool:
+    """Whether a file has keys that only a sweep has."""
+    wired = {name for name, each in keys.items() if isinstance(each, dict) and each.keys() & {*WIRING}}
+    return bool((keys.keys() - wired) & {"recipe", "trials", "methods", "set", "axes", "draw"})
 
 
 @dataclass(frozen=True)
@@ -71,21 +74,26 @@ class Recipe:
         folders: tuple[Path, ...] = (path.parent,)
         source = str(name) if path.stem == name else str(path)
         with blaming(source):
-            if "recipe" in tables and not isinstance(tables["recipe"], dict):
+            if is_sweep(tables):
                 raise InputError(
                     "it is a sweep. Use `sarflow sweep`; a recipe builds on another with 'extends'."
                 )
             for key, table in tables.items():
+                if isinstance(table, list) and table and isinstance(table[0], dict):
+                    raise InputError(f"[[{key}]] makes a list of tables. Write [{key}], once.")
                 if not isinstance(table, dict):
                     raise InputError(
-                        f"'{key}' lies outside any table. {suggest(key, ['description', 'extends'])}"
+                        f"'{key}' lies outside any table. Put it under its stage, as [scene]; "
+                        "only 'description' and 'extends' come before the first."
                     )
             if base is not None:
+                if not isinstance(base, str):
+                    raise InputError(f"'extends' cannot be {base!r}. Name one recipe, in quotes.")
                 if path.resolve() in _through:
                     raise InputError("it extends itself. Name another recipe in 'extends'.")
-                parent = cls.load(str(base), path.parent, (*_through, path.resolve()))
+                parent = cls.load(base, path.parent, (*_through, path.resolve()))
                 folders += parent.folders
-                description, tables = description or parent.description, _merged(parent.tables, tables)
+                description, tables = description or parent.description, merged(parent.tables, tables)
         return cls(path.stem, source, str(description), tables, folders)
 
     def based_in(self, folder: Path) -> "Recipe":
@@ -94,15 +102,16 @@ class Recipe:
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Recipe":
         """A copy with dotted keys, such as `image.size`, set."""
-        tables, flat = _copied(self.tables), flatten(settings)
+        tables, flat = copied(self.tables), flatten(settings)
         with blaming(self.source):
             for key, value in flat.items():
                 step, _, rest = key.partition(".")
                 if not rest or (step not in tables and step != INPUT):
                     raise InputError(f"there is no key '{key}'. {self._nearest_key(key)}")
                 assign(tables.setdefault(step, {}), rest, value, step)
-                for method in tables[step].get("methods", {}).values():
-                    if isinstance(method, dict) and rest not in _WIRING:
+                offered = tables[step].get("methods")
+                for method in offered.values() if isinstance(offered, dict) else ():
+                    if isinstance(method, dict) and rest not in WIRING:
                         method.pop(rest, None)
         return replace(self, tables=tables, set_keys=(*self.set_keys, *flat))
 
@@ -115,14 +124,14 @@ class Recipe:
             names = [name for name in self.tables if name != INPUT]
             if not names:
                 raise InputError("it has no stages. Start from `sarflow show accelerating-mover`.")
-            chosen = {name: self._choose(name) for name in names}
-            order = _ordered({name: inputs for name, (_, inputs, _) in chosen.items()})
+            chosen = {name: chosen_method(self.tables, name) for name in names}
+            order = ordered({name: method.inputs for name, method in chosen.items()})
             absent = self._simulation(chosen, order) if from_file else set()
             feeding = {
-                name
-                for table in names
-                for method in self._methods(table).values()
-                for name in method["inputs"]
+                each
+                for name in names
+                for method in methods(self.tables, name).values()
+                for each in method.inputs
             }
             # A step that feeds only other methods than the chosen ones is not run.
             needed = (
@@ -135,7 +144,7 @@ class Recipe:
                     f"'{lost[0]}' belongs to the simulation, which an input replaces. Name another stage."
                 )
             for name in reversed(order):
-                needed |= set(chosen[name][1]) if name in needed else set()
+                needed |= set(chosen[name].inputs) if name in needed else set()
             steps: dict[str, Step] = {}
             handed_on: dict[str, str] = {}
             for name in (each for each in order if each not in absent):
@@ -156,64 +165,17 @@ class Recipe:
 
     def known_keys(self, name: str) -> dict[str, Any]:
         """The pydantic fields of a step, over all its methods, the chosen one's first."""
-        stages = [self._choose(name)[0], *(method["stage"] for method in self._methods(name).values())]
-        models = [self.stage(stage).load().model for stage in stages if stage not in (None, SKIP)]
+        stages = [
+            each.stage for each in (chosen_method(self.tables, name), *methods(self.tables, name).values())
+        ]
+        models = [self.stage(stage).load().model for stage in stages if stage is not None]
         fields: dict[str, Any] = {}
         for model in filter(None, models):
             fields |= {key: value for key, value in model.model_fields.items() if key not in fields}
         return fields
 
-    def _methods(self, name: str) -> dict[str | None, dict[str, Any]]:
-        """Each method's `stage`, `inputs` and own parameters. A step without methods has one, None."""
-        table = self.tables[name]
-        if not re.fullmatch(r"\w[\w-]{0,63}", name):
-            raise InputError(f"{name!r} cannot name a stage. Use letters, digits, '_' and '-'.")
-        if ("stage" in table) == ("methods" in table) or not isinstance(table.get("methods", {}), dict):
-            others = [
-                INPUT,
-                *(other for other, each in self.tables.items() if each.keys() & {"stage", "methods"}),
-            ]
-            hint = suggest(name, set(others) - {name})
-            raise InputError(
-                f"[{name}] needs either 'stage' or a table 'methods'. {hint if 'Did' in hint else ''}".strip()
-            )
-        methods = {}
-        for key, given in (table.get("methods") or {None: table.get("stage")}).items():
-            method = {
-                "inputs": table.get("inputs", []),
-                **(given if isinstance(given, dict) else {"stage": given}),
-            }
-            method["inputs"] = [method["inputs"]] if isinstance(method["inputs"], str) else method["inputs"]
-            if not method.get("stage") or not isinstance(method["inputs"], list | tuple):
-                raise InputError(
-                    f"in [{name}], each method needs a 'stage', and 'inputs' is a list of names."
-                )
-            methods[key] = method | {"inputs": tuple(map(str, method["inputs"]))}
-        return methods
-
-    def _choose(self, name: str) -> tuple[Any, tuple[str, ...], dict[str, Any]]:
-        table, methods = self.tables[name], self._methods(name)
-        choice = table.get("method", next(iter(methods)))
-        if callable(choice) or (isinstance(choice, str) and ":" in choice):
-            method = {"stage": choice, "inputs": next(iter(methods.values()))["inputs"]}
-        elif isinstance(choice, str | None) and choice in methods:
-            method = methods[choice]
-        else:
-            hint = (
-                suggest(str(choice), filter(None, methods))
-                if "methods" in table
-                else "It has no choice of methods."
-            )
-            raise InputError(f"'{name}.method' cannot be {choice!r}. {hint} Yours is FILE.py:FUNCTION.")
-        values = {key: value for key, value in method.items() if key not in _WIRING}
-        return (
-            None if method["stage"] == SKIP and method["inputs"] else method["stage"],
-            method["inputs"],
-            values,
-        )
-
     def _check_keys(self, name: str, own: Iterable[str] = ()) -> None:
-        if strange := sorted(self.tables[name].keys() - {*_WIRING, *own}):
+        if strange := sorted(self.tables[name].keys() - {*WIRING, *own}):
             known = self.known_keys(name)
             for key in strange:
                 if key not in known:
@@ -239,7 +201,7 @@ class Recipe:
         fields = loaded.model.model_fields if loaded.model else {}
         self._check_keys(name, fields)
         values = {
-            key: value for key, value in self.tables[name].items() if key in fields and key not in _WIRING
+            key: value for key, value in self.tables[name].items() if key in fields and key not in WIRING
         }
         values |= own
         for key, value in values.items():
@@ -250,18 +212,20 @@ class Recipe:
             if takes_array and isinstance(value, str | Path) and value != "auto":
                 values[key] = read_picture(value, self.folders)
         checked = validate(loaded.model, values, name).model_dump() if loaded.model else {}
+        if not stage.texts and stage.pickled is None:
+            _check_size(name, checked)
         method = self.tables[name].get("method")
         return Step(name, stage, inputs, checked, stage.name if callable(method) else method)
 
-    def _simulation(self, chosen: dict[str, Any], order: list[str]) -> set[str]:
+    def _simulation(self, chosen: dict[str, Method], order: list[str]) -> set[str]:
         """The steps that an input replaces or leaves without their inputs."""
         if ECHO not in chosen:
             raise InputError(f"it has no stage '{ECHO}' for the input to replace. Add one.")
         absent = {ECHO}
         for name in reversed(order):
-            absent |= set(chosen[name][1]) if name in absent else set()
+            absent |= set(chosen[name].inputs) if name in absent else set()
         for name in order:
-            absent |= {name} if absent & set(chosen[name][1]) - {ECHO} else set()
+            absent |= {name} if absent & set(chosen[name].inputs) - {ECHO} else set()
         for key in self.set_keys:
             if key.partition(".")[0] in absent:
                 raise InputError(
@@ -281,66 +245,15 @@ class Recipe:
         )
 
 
-def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested tables as dotted keys, with NumPy values as plain ones."""
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value.tolist() if hasattr(value, "tolist") else value
-    return flat
-
-
-def assign(table: dict[str, Any], key: str, value: Any, step: str) -> None:
-    """Set a dotted key inside a table. A number picks an item of a list."""
-    *parents, last = key.split(".")
-    node: Any = table
-    try:
-        for part in parents:
-            index: Any = int(part) if isinstance(node, list) else part
-            child = node[index] if isinstance(node, list) else node.get(part, {})
-            node[index] = list(child) if isinstance(child, list | tuple) else dict(child)
-            node = node[index]
-        node[int(last) if isinstance(node, list) else last] = value
-    except (ValueError, IndexError, TypeError):
-        raise InputError(f"there is no key '{step}.{key}'. Items of a list are numbered from 0.") from None
-
-
-def _copied(table: dict[str, Any]) -> dict[str, Any]:
-    # Not `deepcopy`: a value may be a user's callable object, which must stay itself.
-    return {key: _copied(value) if isinstance(value, dict) else value for key, value in table.items()}
-
-
-def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in changes.items():
-        both = isinstance(value, dict) and isinstance(base.get(key), dict)
-        replaced = both and "stage" in value and value["stage"] != base[key].get("stage")
-        if replaced:
-            # Another stage has other parameters, so only the wiring carries over.
-            merged[key] = {name: each for name, each in base[key].items() if name == "inputs"} | value
-        else:
-            merged[key] = _merged(base[key], value) if both else value
-    return merged
-
-
-def _ordered(inputs: Mapping[str, tuple[str, ...]]) -> list[str]:
-    """The names as written, but each after its inputs."""
-    order: list[str] = []
-
-    def visit(name: str, trail: tuple[str, ...]) -> None:
-        if name in trail:
-            raise InputError(f"the stages {' -> '.join([*trail, name])} form a loop. Mend their 'inputs'.")
-        if name not in inputs:
-            raise InputError(
-                f"[{trail[-1]}] has the input '{name}', which is no stage. {suggest(name, inputs)}"
-            )
-        if name not in order:
-            for each in inputs[name]:
-                visit(each, (*trail, name))
-            order.append(name)
-
-    for name in inputs:
-        visit(name, ())
-    return order
+def _check_size(name: str, values: Mapping[str, Any]) -> None:
+    """Refuse an echo or an image that is too large now, and not after the stages before it have run."""
+    size = values.get("size")
+    if isinstance(size, tuple) and math.prod(size) > MAX_PIXELS:
+        raise InputError(
+            f"'{name}.size' asks for {math.prod(size):,} pixels, past the limit of {MAX_PIXELS:,}. Lower it."
+        )
+    if (samples := (values.get("pulses") or 1) * (values.get("samples") or 1)) > MAX_SAMPLES:
+        raise InputError(
+            f"'{name}.pulses' and '{name}.samples' ask for {samples:,} samples, past the limit of "
+            f"{MAX_SAMPLES:,}. Lower either."
+        )

@@ -57,6 +57,15 @@ class Loaded:
             ):
                 datasets.append(name)
                 required += argument.default is argument.empty
+            elif (
+                name != "tasks"
+                and argument.kind is argument.KEYWORD_ONLY
+                and argument.default is argument.empty
+            ):
+                raise InputError(
+                    f"nothing fills the argument '{name}' of '{getattr(function, '__name__', 'its stage')}'. "
+                    "Give it a default, or make it a field of a sarflow.Parameters model."
+                )
         needs = getattr(function, "needs", Needs())
         return cls(function, tuple(datasets), required, model, model_argument, "tasks" in arguments, needs)
 
@@ -66,7 +75,13 @@ class Loaded:
             keywords[self.model_argument] = parameters
         if self.takes_tasks:
             keywords["tasks"] = tasks
-        result = self.function(**keywords)
+        arguments = inspect.signature(self.function).parameters.values()
+        unnamed = [
+            keywords.pop(each.name)
+            for each in arguments
+            if each.kind is each.POSITIONAL_ONLY and each.name in keywords
+        ]
+        result = self.function(*unnamed, **keywords)
         if not hasattr(result, "data_vars"):
             name = getattr(self.function, "__name__", "the stage")
             raise InputError(
@@ -120,7 +135,7 @@ class Stage:
                 module = (
                     import_from_text(self.module, self.texts) if self.texts else import_module(self.module)
                 )
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 raise InputError(
                     f"'{self.name}' fails on import: {type(error).__name__}: {error}. Mend it."
                 ) from error

@@ -4,66 +4,22 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, field_validator
-
 from sarflow.catalogs.draws import Draw
-from sarflow.catalogs.recipe import INPUT, Recipe, Step, blaming, flatten
-from sarflow.catalogs.text import locate, read_toml
+from sarflow.catalogs.keys import flatten
+from sarflow.catalogs.recipe import INPUT, Recipe, Step, blaming
+from sarflow.catalogs.sweep_file import SweepFile, apply_settings, named_methods, read_sweep
+from sarflow.catalogs.text import CommaList, locate
 from sarflow.catalogs.validation import validate
-from sarflow.stages.contract import Parameters
 from sarflow.stages.errors import InputError, suggest
 from sarflow.stages.limits import MAX_TRIALS
 
 SCORE, BOUND, SEED = "score", "bound", "seed"  # the steps that a trial reports, and the key that it reseeds
 _MAX_CELLS = 10_000
 _TAKEN = ("method", "trial", "target", "status", "seed", "message", "seconds")
-
-
-class SweepFile(Parameters):
-    """The keys of a sweep's TOML file."""
-
-    description: str = ""
-    recipe: str
-    """A recipe's name or path."""
-    trials: int = Field(100, ge=1, le=MAX_TRIALS)
-    """Trials in each cell."""
-    seed: int = Field(0, ge=0, lt=2**63)
-    """Seeds every trial."""
-    snr_definition: str = ""
-    """What `snr_db` means in this sweep."""
-    compare: str = "estimate"
-    """The stage whose methods are compared."""
-    methods: dict[str, Any] = Field({}, validate_default=True)
-    """A list of methods, or a table that names each: a method, or a table of recipe keys."""
-    quantities: tuple[str, ...] = ()
-    """The estimates whose errors are kept; by default all that the scene has a truth for."""
-    set: dict[str, Any] = Field({})
-    """Recipe keys that hold for every trial."""
-    axes: dict[str, Any] = Field({})
-    """Recipe keys, each with a list of values. Every combination is a cell."""
-    draw: dict[str, Any] = Field({})
-    """Recipe keys, each with the distribution that a trial draws it from."""
-
-    @field_validator("methods", mode="before")
-    @classmethod
-    def _named(cls, value: Any) -> Any:
-        return named_methods(value)
-
-    @field_validator("quantities", mode="before")
-    @classmethod
-    def _listed(cls, value: Any) -> Any:
-        return value.split(",") if isinstance(value, str) else value
-
-
-def named_methods(methods: Any) -> dict[str, Any]:
-    if isinstance(methods, Mapping):
-        return dict(methods)
-    listed = [each.strip() for each in methods.split(",")] if isinstance(methods, str) else methods
-    listed = listed if isinstance(listed, list | tuple) else [listed]
-    return {getattr(method, "__name__", None) or str(method): method for method in listed}
 
 
 @dataclass(frozen=True)
@@ -98,11 +54,11 @@ class Sweep:
         """`settings` may hold the sweep's own keys, such as `trials` or `axes.snr_db`, and recipe keys."""
         path = locate(name, "sweeps")
         with blaming(name):
-            table = _extended(path, ())
-            own, for_recipe = _apply_own(table, settings)
+            table, folder = read_sweep(path)
+            own, for_recipe = apply_settings(table, settings)
             file = validate(SweepFile, own, "")
-        recipe = Recipe.load(file.recipe, Path(table.folder))
-        with blaming(name):
+            # A path on the command line starts at the current folder, and one in a file at that file.
+            recipe = Recipe.load(file.recipe, Path() if "recipe" in settings else folder)
             return cls._resolve(path, file, recipe.based_in(path.parent), for_recipe)
 
     @classmethod
@@ -134,8 +90,7 @@ class Sweep:
         }
 
         listed = {
-            key: list(value) if isinstance(value, list | tuple | range) else [value]
-            for key, value in axes.items()
+            key: value if isinstance(value, list | tuple | range) else [value] for key, value in axes.items()
         }
         cells = math.prod(map(len, listed.values()))
         if not 0 < cells <= _MAX_CELLS or cells * len(methods) * file.trials > MAX_TRIALS:
@@ -148,6 +103,9 @@ class Sweep:
         def normal(key: str, value: Any) -> Any:
             return _normal_value(recipe, key, value, list(by_method.values()))
 
+        for key, values in listed.items():
+            if isinstance(values, CommaList):
+                values.refuse_if_decimal(key, partial(normal, key))
         checked = {key: [normal(key, value) for value in values] for key, values in listed.items()}
         for key, values in checked.items():
             if len({repr(value) for value in values}) < len(values):
@@ -176,58 +134,6 @@ class Sweep:
         }
 
 
-class _Table(dict[str, Any]):
-    folder = ""  # where the path of its recipe starts
-
-
-def _extended(path: Path, through: tuple[Path, ...]) -> _Table:
-    """A sweep's keys, laid over those of the sweep that it extends."""
-    own = read_toml(path)
-    if any(isinstance(value, dict) and "stage" in value for value in own.values()) and "recipe" not in own:
-        raise InputError('it is a recipe. Use `sarflow run`, or name it in a sweep with recipe = "FILE".')
-    table = _Table()
-    if base := own.pop("extends", None):
-        if path.resolve() in through:
-            raise InputError("it extends itself. Name another sweep in 'extends'.")
-        table = _extended(locate(str(base), "sweeps", path.parent), (*through, path.resolve()))
-    table.folder = str(path.parent) if "recipe" in own else table.folder
-    for key, value in own.items():
-        if key == "methods" and isinstance(value, dict):
-            value = named_methods(table.get(key, {})) | value
-        elif key in ("set", "axes", "draw") and isinstance(value, dict):
-            flat = Draw.tables(value) if key == "draw" else flatten(value)
-            for name in flat:  # a key is fixed, varied or drawn, as this file last says
-                for other in {"set", "axes", "draw"} & table.keys():
-                    table[other] = {
-                        each: kept for each, kept in table[other].items() if not _same_key(each, name)
-                    }
-            value = table.get(key, {}) | flat
-        table[key] = value
-    return table
-
-
-def _same_key(one: str, other: str) -> bool:
-    return one == other or one.partition(".")[2] == other or other.partition(".")[2] == one
-
-
-def _apply_own(table: dict[str, Any], settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The file's keys with the settings that are the sweep's own applied, and the other settings."""
-    own: dict[str, Any] = dict(table)
-    others: dict[str, Any] = {}
-    for key, value in settings.items():
-        head, _, rest = key.partition(".")
-        if head not in SweepFile.model_fields:
-            others |= flatten({key: value})
-        elif rest and head in ("methods", "set", "axes", "draw"):
-            current = named_methods(own.get(head, {})) if head == "methods" else own.get(head, {})
-            own[head] = {each: kept for each, kept in current.items() if not _same_key(each, rest)} | {
-                rest: value
-            }
-        else:
-            own[key] = value.tolist() if hasattr(value, "tolist") else value
-    return own, others
-
-
 def _full_key(recipe: Recipe, key: str) -> str:
     """A key such as `snr_db`, which only one stage has, with that stage's name."""
     if "." in key:
@@ -248,8 +154,10 @@ def _is_list_of_values(recipe: Recipe, key: str, value: Any) -> bool:
     """Whether a list was given for a key that takes no list, and so means an axis."""
     if not isinstance(value, list | tuple | range):
         return False
+    if isinstance(value, range):
+        return True
     try:
-        recipe.with_settings({key: value}).steps()
+        recipe.with_settings({key: list(value)}).steps()
     except InputError:
         return True
     return False

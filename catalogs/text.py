@@ -3,12 +3,15 @@
 import codecs
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from sarflow.stages.errors import InputError, suggest
 
 _MAX_BYTES = 2**24
+_MAX_BRACKETS = 200  # in one setting
+_WORDS = ("true", "false", "inf")  # taken in any case
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -71,25 +74,83 @@ def read_toml(path: Path) -> dict[str, Any]:
         lambda match: match[0] if any(start <= match.start() < end for start, end in kept) else " ",
         text,
     )
+    for start, end in kept:
+        # In double quotes, the Windows path "data\new" holds a line break.
+        if text[start] == '"' and re.fullmatch(
+            r'"[^"\n]*\\[bfnrt][^"\n]*\.\w+(:\w+)?"', text[start:end].replace("\\\\", "/")
+        ):
+            raise InputError(
+                f"{path}: {text[start:end]} has a backslash that TOML takes for an escape. "
+                "Put a Windows path in single quotes, or use forward slashes."
+            )
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:120] if number else ""
         hint = 'Text and numbers with units go in straight quotes, as "9.6 GHz"; decimals take a point.'
+        if re.search(r"\b(True|False|TRUE|FALSE)\b", line):
+            hint = "Write true and false in lower case."
+        if "overwrite" in str(error) or "twice" in str(error):
+            hint = "Give each key and each table once."
         if "\\" in line:
             hint = "Put a Windows path in single quotes, or use forward slashes."
         raise InputError(f"{path}: it is not valid TOML. {error}: {line}\n{hint}") from None
 
 
+class CommaList(list[Any]):
+    """A list that was typed without brackets, so that its commas may mean something else."""
+
+    text = ""
+
+    def refuse_if_decimal(self, key: str, check: Callable[[str], Any]) -> None:
+        """Refuse "1,5" if `check` takes 1.5 for this key. No decimal ends in 0, so "20,30" is a list."""
+        if not re.fullmatch(r"[+-]?\d+,\d*[1-9](?:[eE][+-]?\d+)?(?:\s*[^\d\s.,][^,]*)?", self.text):
+            return
+        decimal = self.text.replace(",", ".")
+        try:
+            check(decimal)
+        except InputError:
+            return
+        raise InputError(
+            f"'{key}' is {self.text}, which may be one number or two. Write {decimal} for one, "
+            f"or [{self.text}] for two."
+        )
+
+
 def parse_setting(setting: str) -> tuple[str, Any]:
-    """KEY=VALUE from the command line. The value is TOML, a list without its brackets, or plain text."""
+    """KEY=VALUE from the command line. The value is TOML, but may lack its quotes and a list's brackets."""
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not equals or not key:
         raise InputError(f"--set {setting}: write KEY=VALUE, as in --set image.size=512.")
-    for attempt in (text, f"[{text}]") if "," in text else (text,):
-        try:
-            return key, tomllib.loads(f"value = {attempt}")["value"]
-        except tomllib.TOMLDecodeError:
-            continue
-    return key, text
+    if text.count("[") + text.count("{") > _MAX_BRACKETS:
+        raise InputError(f"--set {key}: the value is too deeply nested. Put it in a recipe file.")
+    if len(items := _items(text)) == 1:
+        return key, _value(text)
+    listed = CommaList(_value(item) for item in items if item)
+    listed.text = text
+    if re.fullmatch(r"[+-]?\d+(?:,0\d+)+\D*", text):
+        raise InputError(f"--set {setting}: decimals take a point, and thousands no comma. Write as 1000.05.")
+    return key, listed
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text.lower() if text.lower() in _WORDS else text}")["value"]
+    except tomllib.TOMLDecodeError:
+        pass
+    if text[:1] + text[-1:] in ("[]", "()"):  # the shell has taken the quotes from its items
+        return [_value(item) for item in _items(text[1:-1]) if item]
+    return text
+
+
+def _items(text: str) -> list[str]:
+    """The parts between commas that lie outside brackets and quotes."""
+    items, depth = [""], 0
+    for token in re.findall(r"\"[^\"]*\"|'[^']*'|.", text, re.S):
+        depth += (token in ("[", "{", "(")) - (token in ("]", "}", ")"))
+        if token in (",", "\N{FULLWIDTH COMMA}") and not depth:
+            items.append("")
+        else:
+            items[-1] += token
+    return [item.strip() for item in items]

@@ -3,15 +3,19 @@
 import ast
 import inspect
 import json
+import os
 import re
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from sarflow.catalogs.recipe import INPUT, Recipe
+from sarflow.catalogs.keys import flatten
+from sarflow.catalogs.recipe import INPUT, Recipe, blaming, is_sweep
 from sarflow.catalogs.sources import own_module
 from sarflow.catalogs.stages import built_in_stages, find_stage
+from sarflow.catalogs.sweep_file import read_sweep
 from sarflow.catalogs.text import catalog, locate, read_text, read_toml
 from sarflow.stages.errors import InputError, suggest
 
@@ -38,9 +42,11 @@ def _summary(place: str) -> str:
 
 
 def show(name: str, sweep: bool) -> dict[str, Any]:
-    if sweep or (name in catalog("sweeps") and name not in catalog("recipes")):
-        text = read_text(locate(name, "sweeps"))
-    elif name in catalog("recipes") or Path(name).is_file():
+    is_file = name not in catalog("recipes") and Path(name).expanduser().is_file()
+    only_sweep = _holds_a_sweep(locate(name, "recipes")) if is_file else name in catalog("sweeps")
+    if sweep or (only_sweep and name not in catalog("recipes")):
+        text = _sweep_text(name)
+    elif name in catalog("recipes") or is_file or name.endswith(".toml"):
         text = _recipe_text(name)
     elif name in built_in_stages() or ":" in name:
         loaded = find_stage(name).load()
@@ -50,35 +56,87 @@ def show(name: str, sweep: bool) -> dict[str, Any]:
         )
     else:
         raise InputError(
-            f"there is no recipe or stage '{name}'. {suggest(name, [*catalog('recipes'), *built_in_stages()])}"
+            f"there is no recipe, sweep or stage '{name}'. "
+            + suggest(name, {*catalog("recipes"), *catalog("sweeps"), *built_in_stages()})
         )
     print(text, end="")
     return {"name": name, "text": text}
 
 
+def _holds_a_sweep(path: Path, through: tuple[Path, ...] = ()) -> bool:
+    keys = read_toml(path)
+    base = str(keys.get("extends", ""))
+    if is_sweep(keys) or base in catalog("sweeps").keys() - catalog("recipes").keys():
+        return True
+    parent = (path.parent / base).resolve()
+    return parent.is_file() and parent not in through and _holds_a_sweep(parent, (*through, parent))
+
+
 def _recipe_text(name: str) -> str:
-    """The file as written, with each key that it leaves at its default added as a comment."""
+    """The file as written, with each key that it inherits or leaves at its default added as a comment."""
     recipe = Recipe.load(name)
-    sections = re.split(
-        r"(?m)^(?=(?:#.*\n)*\[[\w-]+\])(?<![^\n]\n)", read_text(catalog("recipes").get(name, Path(name)))
-    )
+    path = locate(name, "recipes")
+    own = read_toml(path)
+
+    def comments(step: str) -> list[str]:
+        with blaming(recipe.source):
+            table, fields = recipe.tables[step], {} if step == INPUT else recipe.known_keys(step)
+        defaults = [_key_line(key, field) for key, field in fields.items() if key not in table]
+        return [*_inherited(table, own.get(step, {})), *defaults]
+
+    sections = re.split(r"(?m)^(?=(?:#.*\n)*\[[\w-]+\])(?<![^\n]\n)", _movable_text(path))
     for index, section in enumerate(sections):
-        header = re.search(r"(?m)^\[([\w-]+)\]", section)
-        if header and header[1] != INPUT and header[1] in recipe.tables:
-            fields = recipe.known_keys(header[1])
-            lines = [
-                _key_line(key, field) for key, field in fields.items() if key not in recipe.tables[header[1]]
-            ]
-            sections[index] = "\n".join([section.rstrip(), *lines, "", ""])
+        headers = re.findall(r"(?m)^\[+([\w.-]+)\]", section)
+        if headers and headers[-1] in recipe.tables:
+            sections[index] = "\n".join([section.rstrip(), *comments(headers[-1]), "", ""])
+    sections[-1] = sections[-1].rstrip() + "\n\n"
+    for step in recipe.tables:
+        if step not in own:
+            sections.append("\n".join([f"# [{step}]", *comments(step), "", ""]))
     return "".join(sections).rstrip() + "\n"
 
 
+def _sweep_text(name: str) -> str:
+    """The file as written, with each key that it inherits added as a comment."""
+    path = locate(name, "sweeps")
+    with blaming(name):
+        inherited = _inherited(read_sweep(path)[0], read_toml(path))
+    return "\n".join([_movable_text(path).rstrip(), *inherited, ""])
+
+
+def _inherited(keys: dict[str, Any], own: dict[str, Any]) -> list[str]:
+    given = flatten(own)
+    return [
+        f"# {key} = {_toml(value)}  # inherited" for key, value in flatten(keys).items() if key not in given
+    ]
+
+
+def _movable_text(path: Path) -> str:
+    """A file's text, with the paths that start at its folder made absolute, so that a copy runs anywhere."""
+
+    def absolute(match: re.Match[str]) -> str:
+        file = path.parent / match[2]
+        if Path(match[2]).is_absolute() or not os.path.isfile(file):  # noqa: PTH113 (it never raises)
+            return match[0]
+        return _toml(file.absolute().as_posix() + (match[3] or ""))
+
+    if path.parent.resolve() == Path.cwd().resolve():
+        return read_text(path)
+    return re.sub(r"""(["'])([^"'\n]+\.\w+)(:\w+)?\1""", absolute, read_text(path))
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, BaseModel):
+        return _toml(value.model_dump(exclude_none=True))
+    if isinstance(value, float):
+        return str(value)
+    return json.dumps("auto" if value is None else value, default=str, ensure_ascii=False)
+
+
 def _key_line(key: str, field: FieldInfo) -> str:
-    default = (
-        "..."
-        if field.is_required()
-        else json.dumps("auto" if field.default is None else field.default, default=str)
-    )
-    return f"# {key} = {default.replace('Infinity', 'inf')}  # {' '.join((field.description or '').split())}".rstrip(
-        " #"
-    )
+    default = "..." if field.is_required() else _toml(field.get_default(call_default_factory=True))
+    return f"# {key} = {default}  # {' '.join((field.description or '').split())}".rstrip(" #")

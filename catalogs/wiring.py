@@ -1,0 +1,95 @@
+"""How a recipe's tables are joined: each one's methods, the chosen one, and their order."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from sarflow.stages.errors import InputError, suggest
+
+INPUT = "input"  # the table that describes a file
+SKIP = "none"  # the method that hands its input on
+WIRING = ("stage", "inputs", "method", "methods")
+
+Tables = Mapping[str, Mapping[str, Any]]
+
+
+class Method(NamedTuple):
+    stage: Any  # a name or a function; None if the input is handed on
+    inputs: tuple[str, ...]
+    values: dict[str, Any]  # the parameters that this method alone sets
+
+
+def methods(tables: Tables, name: str) -> dict[str | None, Method]:
+    """The methods of a step, by name. A step that offers no choice has one, None."""
+    table = tables[name]
+    if not re.fullmatch(r"\w[\w-]{0,63}", name):
+        raise InputError(f"{name!r} cannot name a stage. Use letters, digits, '_' and '-'.")
+    if ("stage" in table) == ("methods" in table):
+        wired = [other for other, each in tables.items() if other != name and each.keys() & {*WIRING}]
+        hint = suggest(name, [INPUT, *wired])
+        remedy = "To use another stage, name it in 'method'." if "stage" in table else hint * ("Did" in hint)
+        raise InputError(f"[{name}] needs either 'stage' or a table 'methods'. {remedy}".strip())
+    given = table.get("methods", {None: table.get("stage")})
+    if not isinstance(given, dict) or not given:
+        raise InputError(
+            f"'{name}.methods' must be a table, as methods.mine = \"FILE.py:FUNCTION\". "
+            f"To choose one, set '{name}.method'."
+        )
+    return {
+        key: _method(f"{name}.methods.{key}" if key else name, each, table.get("inputs", ()))
+        for key, each in given.items()
+    }
+
+
+def _method(place: str, given: Any, usual_inputs: Any) -> Method:
+    table = given if isinstance(given, dict) else {"stage": given}
+    stage, inputs = table.get("stage"), table.get("inputs", usual_inputs)
+    if not (callable(stage) or (stage and isinstance(stage, str))):
+        raise InputError(f"'{place}' needs a 'stage': a name from `sarflow list`, or FILE.py:FUNCTION.")
+    if isinstance(inputs, str):
+        inputs = [each.strip() for each in inputs.split(",")]
+    if not isinstance(inputs, list | tuple) or not all(isinstance(each, str) for each in inputs):
+        raise InputError(f"the 'inputs' of '{place}' cannot be {inputs!r}. List stages, as [\"compress\"].")
+    values = {key: value for key, value in table.items() if key not in WIRING}
+    return Method(None if stage == SKIP and inputs else stage, tuple(inputs), values)
+
+
+def chosen_method(tables: Tables, name: str) -> Method:
+    offered = methods(tables, name)
+    choice = tables[name].get("method", next(iter(offered)))
+    if callable(choice) or (isinstance(choice, str) and ":" in choice):
+        return Method(choice, next(iter(offered.values())).inputs, {})
+    if isinstance(choice, str | None) and choice in offered:
+        return offered[choice]
+    if isinstance(choice, list | tuple):
+        hint = "Name one; `sarflow sweep` compares several."
+    elif None in offered:
+        hint = "It has no choice of methods."
+    elif choice == SKIP:
+        hint = (
+            f"It cannot be skipped, but --until stops earlier. Choose from: {', '.join(map(str, offered))}."
+        )
+    else:
+        hint = suggest(str(choice), filter(None, offered))
+    raise InputError(f"'{name}.method' cannot be {choice!r}. {hint} Yours is FILE.py:FUNCTION.")
+
+
+def ordered(inputs: Mapping[str, tuple[str, ...]]) -> list[str]:
+    """The names as written, but each after its inputs."""
+    order: list[str] = []
+
+    def visit(name: str, trail: tuple[str, ...]) -> None:
+        if name in trail:
+            raise InputError(f"the stages {' -> '.join([*trail, name])} form a loop. Mend their 'inputs'.")
+        if name not in inputs:
+            raise InputError(
+                f"[{trail[-1]}] has the input '{name}', which is no stage. {suggest(name, inputs)}"
+            )
+        if name not in order:
+            for each in inputs[name]:
+                visit(each, (*trail, name))
+            order.append(name)
+
+    for name in inputs:
+        visit(name, ())
+    return order
