@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -22,8 +22,8 @@ cache_app = typer.Typer(
 app.add_typer(cache_app, name="cache")
 
 
-def _option(name: str, text: str, metavar: str | None = None) -> Any:
-    return typer.Option(name, help=text, metavar=metavar, show_default=False)
+def _option(name: str, text: str, metavar: str | None = None, **more: Any) -> Any:
+    return typer.Option(name, help=text, metavar=metavar, show_default=False, **more)
 
 
 Settings = Annotated[list[str] | None, _option("--set", "Change one key; may be repeated.", "KEY=VALUE")]
@@ -34,6 +34,7 @@ StoreOption = Annotated[
 Scheduler = Annotated[str | None, _option("--scheduler", "Compute on this running Dask cluster.", "ADDRESS")]
 Workers = Annotated[int | None, _option("--workers", "Start a local cluster of this many workers.", "N")]
 MemoryLimit = Annotated[str | None, _option("--memory-limit", "Memory of each local worker, as 4GB.", "SIZE")]
+Overwrite = Annotated[bool, _option("--overwrite", "Replace an exported file that exists.")]
 Json = Annotated[
     bool, _option("--json", "Print one JSON object on standard output, and all else on standard error.")
 ]
@@ -51,6 +52,25 @@ def _call(command: str, as_json: bool, **arguments: Any) -> None:
     if as_json:
         print(json.dumps(result, indent=1))
     raise typer.Exit(status)
+
+
+def _last_of_each(settings: list[str]) -> list[str]:
+    """Of a key that is set twice, the later value holds, and the user is told."""
+    last: dict[str, str] = {}
+    for setting in settings:
+        key = setting.partition("=")[0].strip()
+        if last.pop(key, setting) != setting:
+            print(f"Note: {key!r} is set more than once. The last value holds.", file=sys.stderr)
+        last[key] = setting
+    return list(last.values())
+
+
+def _count(text: str) -> int:
+    """A whole number, which may be written as 1e3."""
+    with suppress(ValueError):
+        if float(text).is_integer():
+            return int(float(text))
+    raise typer.BadParameter(f"{text!r} is not a whole number.")
 
 
 def _print_version(asked: bool) -> None:
@@ -98,6 +118,15 @@ def run(
     dry_run: Annotated[
         bool, _option("--dry-run", "Only say which stages are cached, and why the others are not.")
     ] = False,
+    exports: Annotated[
+        list[str] | None,
+        _option(
+            "--export",
+            "Also write the image (.png), the estimates (.csv) or both (.nc, .mat); may be repeated.",
+            "FILE",
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
     store: StoreOption = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -110,9 +139,11 @@ def run(
         as_json,
         recipe=recipe,
         inputs=inputs,
-        settings=settings or [],
+        settings=_last_of_each(settings or []),
         rerun_from=rerun_from,
         until=until,
+        exports=exports or [],
+        overwrite=overwrite,
         dry_run=dry_run,
         store=store,
         cluster={"scheduler": scheduler, "workers": workers, "memory_limit": memory_limit},
@@ -122,7 +153,7 @@ def run(
 @app.command()
 def sweep(
     name: Annotated[str, typer.Argument(metavar="SWEEP", help="A name from `sarflow list`, or a TOML file.")],
-    trials: Annotated[int | None, _option("--trials", "Trials in each cell.", "N")] = None,
+    trials: Annotated[int | None, _option("--trials", "Trials in each cell.", "N", parser=_count)] = None,
     seed: Annotated[int | None, _option("--seed", "Seeds every trial.", "N")] = None,
     settings: Settings = None,
     batch_size: Annotated[
@@ -147,7 +178,7 @@ def sweep(
         "sweep:sweep",
         as_json,
         name=name,
-        settings=settings or [],
+        settings=_last_of_each(settings or []),
         counts={"trials": trials, "seed": seed},
         options={"batch_size": batch_size, "retry_failed": retry_failed, "stop_on_failure": stop_on_failure},
         dry_run=dry_run,
@@ -161,6 +192,19 @@ def sweep(
 def inspect(path: Annotated[str, typer.Argument(metavar="PATH")], as_json: Json = False) -> None:
     """Say what a data file or a stored result holds."""
     _call("inspect:inspect", as_json, path=path)
+
+
+@app.command()
+def export(
+    path: Annotated[
+        str, typer.Argument(metavar="PATH", help="A stored result, as `run` or `sweep` prints it.")
+    ],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Ends in .nc, .mat, .png or .csv.")],
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Write a stored result as netCDF, MATLAB, a picture or a table."""
+    _call("export:export_result", as_json, path=path, file=file, overwrite=overwrite)
 
 
 @cache_app.command("list")

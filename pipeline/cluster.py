@@ -70,7 +70,8 @@ def _main_script_hidden() -> Iterator[None]:
     """Keep new workers from importing the user's script, which would start the sweep again in each."""
     main = vars(sys.modules["__main__"])
     hidden: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
-    main.update(dict.fromkeys(hidden))
+    main.pop("__file__", None)  # not set to None, which `inspect` would trip over
+    main["__spec__"] = None
     try:
         yield
     finally:

@@ -5,7 +5,8 @@ from typing import Any
 from sarflow.catalogs.text import parse_setting
 from sarflow.pipeline.datasets import open_dataset
 from sarflow.pipeline.executor import Executor
-from sarflow.pipeline.run import Run
+from sarflow.pipeline.export import destination, export, results_for
+from sarflow.pipeline.run import RESULTS, Run
 from sarflow.pipeline.tables import Table, scalar_table, target_table, transposed
 from sarflow.pipeline.terminal import Screen, progress_display
 
@@ -19,14 +20,18 @@ def run(
     settings: list[str],
     rerun_from: str | None,
     until: str | None,
+    exports: list[str],
+    overwrite: bool,
     dry_run: bool,
     store: str | None,
     cluster: dict[str, Any],
 ) -> dict[str, Any]:
-    planned, screen = (
-        Run.plan(recipe, inputs or None, dict(map(parse_setting, settings)), store, until),
-        Screen(),
-    )
+    planned = Run.plan(recipe, inputs or None, dict(map(parse_setting, settings)), store, until)
+    screen = Screen()
+    results = [alias for alias, step in RESULTS.items() if step in planned.nodes]
+    exports = list(dict.fromkeys(exports))
+    for file in exports:
+        results_for(destination(file, overwrite), results)
     if dry_run:
         planned.look_up(rerun_from)
         rows = [
@@ -55,7 +60,11 @@ def run(
     for name in ("estimates", "image", "report"):
         if summary[name]:
             screen.line(f"{name + ':':<11}{summary[name]}")
-    return summary
+    written = []
+    for file in exports:
+        written.append(str(export(planned.tree(), file, overwrite=overwrite)))
+        screen.line(f"exported:  {written[-1]}")
+    return summary | {"exports": written}
 
 
 def _show_estimates(screen: Screen, table: Table) -> None:

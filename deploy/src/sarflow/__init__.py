@@ -1,7 +1,7 @@
 """Motion estimation and focused imaging from SAR and ISAR echoes.
 
-``run`` runs a recipe and ``sweep`` a Monte-Carlo sweep. ``stage`` and ``Parameters`` declare a stage of your
-own. ``InputError`` is raised for anything that the caller can mend.
+``run`` runs a recipe and ``sweep`` a Monte-Carlo sweep; ``export`` writes their results to a file. ``stage``
+and ``Parameters`` declare a stage of your own. ``InputError`` is raised for what the caller can mend.
 """
 
 from importlib import import_module
@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sarflow.pipeline.api import run, sweep
+    from sarflow.pipeline.export import export
     from sarflow.stages.contract import Parameters, stage
     from sarflow.stages.errors import InputError
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Parameters", "run", "stage", "sweep"]
+__all__ = ["InputError", "Parameters", "export", "run", "stage", "sweep"]
 
 # Imported on first use, so that `sarflow --help` loads no numerical library.
 _HOMES = {
     "InputError": "sarflow.stages.errors",
     "Parameters": "sarflow.stages.contract",
+    "export": "sarflow.pipeline.export",
     "run": "sarflow.pipeline.api",
     "stage": "sarflow.stages.contract",
     "sweep": "sarflow.pipeline.api",
