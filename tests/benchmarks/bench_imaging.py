@@ -1,0 +1,143 @@
+"""Imaging and the cost of the stages themselves."""
+
+import os
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+from harness import Ratio, alternate, speed_up
+from scenes import in_memory, mover_echo
+from scipy import fft
+
+from sarflow.catalogs.sweep import Sweep
+from sarflow.pipeline.sweeps.trials import Batch
+from sarflow.stages.compress import compress
+from sarflow.stages.contract import IN_PLACE
+from sarflow.stages.estimate.clean import clean
+from sarflow.stages.estimate.ground import Movers
+from sarflow.stages.estimate.movers import MoverParameters, describe_points
+from sarflow.stages.estimate.search import Search
+from sarflow.stages.geometry import Geometry
+from sarflow.stages.kernels import compression, simulation
+from sarflow.stages.measure.bound import root_bound
+from sarflow.stages.profiles import Profiles
+
+
+def backprojection():
+    """fastsar fixes its thread count when it loads, so each count gets a process of its own."""
+    for threads in (1, 2):
+        environment = os.environ | {"OMP_NUM_THREADS": str(threads), "JAX_PLATFORMS": "cpu"}
+        script = Path(__file__).with_name("against_fastsar.py")
+        done = subprocess.run(
+            [sys.executable, script, str(threads)], env=environment, capture_output=True, text=True
+        )
+        if done.returncode:
+            print(
+                f"Backprojection needs SARFLOW_DATA and the extra `benchmark`: {done.stderr.splitlines()[-1]}",
+                file=sys.stderr,
+            )
+            return
+        for line in done.stdout.splitlines():
+            size, ours, theirs, error = map(float, line.split())
+            detail = f"{ours:.3g} s, {theirs:.3g} s; error {error:.1f} dB"
+            yield Ratio(
+                f"Backprojection of Gotcha, {size:.0f}^2, {threads} thread(s)",
+                "fastsar, exact linear",
+                theirs / ours * (error < -49),
+                1.2,
+                detail,
+            )
+
+
+def range_compression():
+    echo = mover_echo({"pulses": 3000, "samples": 4096}, snr_db=40)[0]
+    samples = echo["echo"].values
+    yield speed_up(
+        "Range compression, 3000 x 4096",
+        "scipy's FFT and inverse",
+        0.7,
+        lambda: compress(echo),
+        lambda: fft.ifft(fft.fft(samples)),
+        rounds=7,
+    )
+
+
+def trial():
+    """The direct side skips every dataset, and reuses the geometry that a trial builds for each stage."""
+    planned = Sweep.load("accelerating-mover", {"methods": "refined", "snr_db": 40})
+    trials, limits = 20, MoverParameters(max_targets=8)
+    batch = Batch(0, planned.cells[0], planned.draws, 0, tuple((index, (0,)) for index in range(trials)))
+    echo, scene = mover_echo(snr_db=40, still_points=[])
+    profiles, delays = compress(echo), echo["fast_time"].values
+    geometry, template, step = Geometry.of(profiles), Profiles.of(profiles), delays[1] - delays[0]
+    chirp = echo.attrs["chirp_rate"], echo.attrs["pulse_duration"]
+
+    def direct():
+        for seed in range(trials):
+            model, samples = (
+                Movers(geometry, template.wavenumber, 50.0),
+                np.zeros(echo["echo"].shape, np.complex64),
+            )
+            truth = np.array([0, 15.0, 10, 3.1])
+            ranges = model.ranges(model.states(truth[None])[0])[0]
+            simulation.add_chirps(
+                samples, ranges, np.ones(ranges.shape, complex), delays[0], step, 2e9, *chirp
+            )
+            simulation.add_noise(samples[None], np.arange(len(samples)), scene.attrs["noise_variance"], seed)
+            data = Profiles(
+                compression.apply_filter(
+                    samples, compression.matched_filter(len(delays), 1 / step, *chirp)[0]
+                ),
+                *list(vars(template).values())[1:11],
+            )
+            points, residual, _ = clean(profiles, data, Search.plan(data, model, limits), limits, IN_PLACE)
+            assert len(describe_points(points, residual, model, IN_PLACE)) == 1
+            root_bound(
+                data,
+                scene,
+                model,
+                truth,
+                np.ones(1),
+                lambda batch, model=model: model.quantities(model.states(batch)),
+            )
+
+    direct()
+    yield speed_up(
+        "20 trials through the stages", "the same kernels called directly", 0.85, batch, direct, rounds=7
+    )
+
+
+def squint():
+    done = in_memory("squint-autofocus", {}, "echo")
+    samples = done["echo"]["echo"].values
+    for method, most in (("none", 30), ("refined", 120)):
+
+        def image(method=method):
+            return in_memory("squint-autofocus", {"autofocus.method": method}, "image", given=done)
+
+        ours, unit = alternate(image, lambda: [fft.ifft2(fft.fft2(samples)) for _ in range(5)], rounds=1)
+        work = f"Squint chain at full size, autofocus `{method}`"
+        yield Ratio(
+            work,
+            "one 2-D FFT and inverse of its echo",
+            5 * ours / unit,
+            most,
+            f"{ours:.3g} s, {unit / 5:.3g} s",
+            True,
+        )
+    tracemalloc.start()
+    image()
+    yield Ratio(
+        "Its peak of allocated memory",
+        "1 GB",
+        (tracemalloc.get_traced_memory()[1] + samples.nbytes) / 1e9,
+        2,
+        "",
+        True,
+    )
+    tracemalloc.stop()
+
+
+BENCHMARKS = [backprojection, range_compression, trial, squint]
