@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from sarflow.stages.contract import Parameters
-from sarflow.stages.quantities import Hertz, HertzPerSecond, Metres, Seconds
+from sarflow.stages.quantities import Hertz, HertzPerSecond, Metres, Seconds, Speed
 
 Dim = Literal["channel", "pulse", "fast_time", "frequency", "range"]
 
@@ -39,6 +39,18 @@ class InputOptions(Parameters):
     """Length of the chirp (s)."""
     prf: Hertz | None = Field(None, gt=0)
     """Pulses each second (Hz). Slow time 0 is the middle pulse; in ISAR data, the first."""
+    start_time: Seconds | None = None
+    """Slow time of the first pulse (s)."""
+    start_range: Metres | None = None
+    """Range of the first sample (m)."""
+    start_delay: Seconds | None = None
+    """Delay of the first sample from the centre of the sent pulse (s)."""
+    speed: Speed | None = Field(None, gt=0)
+    """Speed along a straight, level track (m/s)."""
+    height: Metres | None = Field(None, ge=0)
+    """Height of that track (m)."""
+    pulse_gain_db: str | None = None
+    """A vector of gains (dB) to apply to the pulses, as "file:variable[first:last]"."""
     scene_centre: tuple[Metres, Metres, Metres] | None = None
     """Where the beam points at slow time 0 (m)."""
     antenna_length: Metres | None = Field(None, gt=0)

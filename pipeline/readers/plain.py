@@ -1,5 +1,6 @@
 """A plain array in a MATLAB file, described by the `[input]` keys."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,27 @@ def read_plain(path: Path, options: InputOptions) -> xr.Dataset:
         return echo.assign_coords(
             range=(np.arange(echo.sizes["range"]) - echo.sizes["range"] // 2) * SPEED_OF_LIGHT / (2 * rate)
         )
+    if "fast_time" in echo.dims and options.sample_rate and (options.start_range or options.start_delay):
+        return _raw(echo, path, options)
     raise InputError(
         "its sample axis is not known. Set input.start_frequency and input.frequency_step, or input.bandwidth."
     )
+
+
+def _raw(echo: xr.Dataset, path: Path, options: InputOptions) -> xr.Dataset:
+    start = options.start_delay or 2 * (options.start_range or 0) / SPEED_OF_LIGHT
+    delays = start + np.arange(echo.sizes["fast_time"]) / (options.sample_rate or 1)
+    echo, pulses = echo.assign_coords(fast_time=delays), echo.sizes["pulse"]
+    if match := re.fullmatch(r"(.+):(\w+)\[(\d+):(\d+)\]", options.pulse_gain_db or ""):
+        gain = loadmat(path.parent / match[1])[match[2]].ravel()[int(match[3]) : int(match[4])]
+        echo["echo"] = echo["echo"] * xr.Variable("pulse", (10 ** (gain / 20)).astype(np.float32))
+    if options.speed and options.prf:
+        first = -(pulses - 1) / 2 / options.prf if options.start_time is None else options.start_time
+        time, height = first + np.arange(pulses) / options.prf, options.height or 0
+        echo["tx_position"] = (
+            ("pulse", "xyz"),
+            np.outer(time, [options.speed, 0, 0]) + np.array([0, 0, height]),
+        )
+        ground = np.sqrt((delays.mean() * SPEED_OF_LIGHT / 2) ** 2 - height**2)
+        echo.attrs["scene_centre"] = [0, ground, 0]
+    return echo

@@ -102,7 +102,12 @@ def _with_options(dataset: xr.Dataset, options: InputOptions) -> xr.Dataset:
         dataset = dataset.assign_coords(
             slow_time=(
                 "pulse",
-                (np.arange(pulses) - (pulses - 1) / 2 * ("tx_position" in dataset)) / options.prf,
+                np.arange(pulses) / options.prf
+                + (
+                    -(pulses - 1) / 2 * ("tx_position" in dataset) / options.prf
+                    if options.start_time is None
+                    else options.start_time
+                ),
             )
         )
     if options.conjugate and "echo" in dataset:

@@ -131,7 +131,9 @@ def test_simulated_movers_in_the_measured_sea(english_bay):
     )
 
     found = in_memory("stripmap", {}, "estimate", given={"radar": 0, "scene": 0, "echo": echo})["estimate"]
-    for slant_range, position, speed in zip(ranges, 7062 * crossing, speeds, strict=True):
+    # Under a squinted beam a mover is imaged where its own Doppler frequency passes the centroid.
+    positions = 7062 * (crossing - ranges * sine * speeds / (7062 - speeds) ** 2)
+    for slant_range, position, speed in zip(ranges, positions, speeds, strict=True):
         distance = np.hypot(found["slant_range"] - slant_range, found["along_track_position"] - position)
         mover = found.isel(target=int(distance.argmin("target")))
         assert distance.min() < 30 and 35 < mover["snr_db"] < english_bay["estimates"]["snr_db"].max()
