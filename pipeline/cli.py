@@ -189,6 +189,36 @@ def sweep(
 
 
 @app.command()
+def reproduce(
+    recipe: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[RECIPE]", help="One paper's recipe, or a paper's TOML file; by default all."
+        ),
+    ] = None,
+    quick: Annotated[bool, _option("--quick", "Use few trials and smaller scenes.")] = False,
+    trials: Annotated[
+        int | None, _option("--trials", "Trials in each cell of every sweep.", "N", parser=_count)
+    ] = None,
+    store: StoreOption = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    memory_limit: MemoryLimit = None,
+    as_json: Json = False,
+) -> None:
+    """Repeat the papers' experiments, and judge each of their claims by our results."""
+    _call(
+        "reproduce:reproduce",
+        as_json,
+        name=recipe,
+        quick=quick,
+        trials=trials,
+        store=store,
+        cluster={"scheduler": scheduler, "workers": workers, "memory_limit": memory_limit},
+    )
+
+
+@app.command()
 def inspect(path: Annotated[str, typer.Argument(metavar="PATH")], as_json: Json = False) -> None:
     """Say what a data file or a stored result holds."""
     _call("inspect:inspect", as_json, path=path)

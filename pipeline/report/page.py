@@ -29,6 +29,17 @@ class Picture(NamedTuple):
         )
 
 
+class Marked(str):
+    """A table's cell that the page colours: "good", "bad" or "open"."""
+
+    tone: str
+
+    def __new__(cls, text: str, tone: str) -> "Marked":
+        cell = super().__new__(cls, text)
+        cell.tone = tone
+        return cell
+
+
 @dataclass
 class Section:
     title: str

@@ -63,13 +63,13 @@ def sweep_pictures(result: xr.Dataset, *, distributions: bool = True) -> Iterato
             part = part.sortby(along)
         if result.attrs["quantities"]:
             yield Picture.of(
-                _rmse_figure(part, along),
+                rmse_figure(part, along),
                 f"RMSE with its 95 % interval, and the root Cramer-Rao bound{where}.",
             )
         if result.attrs["quantities"] and distributions:
             middle = part.isel({along: part.sizes[along] // 2})
             yield Picture.of(
-                _error_figure(middle),
+                error_figure(middle),
                 f"How the errors are distributed at {along} = {number(middle[along].item())}{where}.",
             )
         means = [
@@ -91,7 +91,7 @@ def _grid(count: int) -> tuple[Figure, list[Axes]]:
     return figure, grid[:count]
 
 
-def _legend(figure: Figure) -> Figure:
+def shared_legend(figure: Figure) -> Figure:
     entries = {
         text: handle
         for axes in figure.axes
@@ -122,7 +122,7 @@ def _methods(part: xr.Dataset) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
         yield part.isel(method=index), {"color": f"C{index}", "label": f" {literal(method)}"}
 
 
-def _rmse_figure(part: xr.Dataset, along: str) -> Figure:
+def rmse_figure(part: xr.Dataset, along: str) -> Figure:
     figure, grid = _grid(len(part.attrs["quantities"]))
     for axes, name in zip(grid, part.attrs["quantities"], strict=True):
         positions = _positions(part, along, axes)
@@ -144,10 +144,10 @@ def _rmse_figure(part: xr.Dataset, along: str) -> Figure:
         _name_panel(axes, name, "y", "RMSE", part[f"{name}_rmse"])
         if (part[f"{name}_rmse"] > 0).any():
             axes.set_yscale("log")
-    return _legend(figure)
+    return shared_legend(figure)
 
 
-def _error_figure(cell: xr.Dataset) -> Figure:
+def error_figure(cell: xr.Dataset) -> Figure:
     """Each method's errors on a signed logarithmic axis, so that tight and wild ones both show."""
     figure, grid = _grid(len(cell.attrs["quantities"]))
     for axes, name in zip(grid, cell.attrs["quantities"], strict=True):
@@ -173,7 +173,7 @@ def _error_figure(cell: xr.Dataset) -> Figure:
             axes.set_xticks(
                 [*-decades, 0, *decades], [f"{tick:g}" for tick in (*-decades, 0, *decades)], fontsize=8
             )
-    return _legend(figure)
+    return shared_legend(figure)
 
 
 def _means_figure(part: xr.Dataset, along: str, names: list[str]) -> Figure:
@@ -183,4 +183,4 @@ def _means_figure(part: xr.Dataset, along: str, names: list[str]) -> Figure:
         for (method, style), marker in zip(_methods(part), itertools.cycle(_MARKERS)):
             axes.plot(positions, method[name], marker=marker, markersize=4, **style)
         axes.set_ylabel(literal(name.removesuffix("_mean").replace("_", " ")))
-    return _legend(figure)
+    return shared_legend(figure)

@@ -1,0 +1,1 @@
+"""Repeating the papers' experiments, and judging their claims."""
