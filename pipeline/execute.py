@@ -20,7 +20,7 @@ from sarflow.pipeline.plan import Node
 from sarflow.pipeline.readers.source import EchoSource
 from sarflow.pipeline.store import Store, stamp
 from sarflow.stages.contract import IN_PLACE, Tasks
-from sarflow.stages.echo import require_finite
+from sarflow.stages.echo import require_finite, zero_lost_pulses
 from sarflow.stages.errors import InputError
 
 _STEPS_AT_ONCE = 2
@@ -184,11 +184,20 @@ def _run_stage(
 def _read(source: EchoSource, url: str, attributes: dict[str, Any], executor: Executor) -> list[str]:
     """Copy the user's echo into the store, here: the workers need not see the user's files."""
     with source.open() as echo:
+        lost: set[int] = set()
 
         def load(selection: Mapping[Hashable, slice]) -> xr.Dataset:
             block = echo.isel(selection).compute()
+            first = selection["pulse"].start if selection else 0
+            lost.update((first + zero_lost_pulses(block["echo"].values)).tolist())
             require_finite(block["echo"].values)
             return block
+
+        def described() -> dict[str, Any]:
+            if len(lost) == echo.sizes["pulse"]:
+                raise InputError("every pulse is NaN throughout. Check the file, and input.variable.")
+            text = f"{len(lost)} pulses, from pulse {min(lost, default=0)} on, are all NaN. They count as dropped."
+            return attributes | ({"notes": [*echo.attrs.get("notes", []), text]} if lost else {})
 
         block_bytes = executor.block_bytes() if executor.distributed else BLOCK_BYTES
         layout = None
@@ -197,10 +206,14 @@ def _read(source: EchoSource, url: str, attributes: dict[str, Any], executor: Ex
                 url, blocks.probe(load, "pulse"), "pulse", echo.sizes["pulse"], 0, block_bytes
             )
         if layout is None:
-            return _write_whole(url, load, attributes, block_bytes)
+            whole = load({})
+            write_dataset(whole := whole.assign_attrs(described()), url, block_bytes)
+            return whole.attrs.get("notes", [])
         with executor.progress.task("  blocks", len(layout.slices)) as advance:
             remainders = []
             for rows in layout.slices:
                 remainders.append(blocks.write_block(rows, load, layout))
                 advance()
-        return layout.finish(remainders, attributes).attrs.get("notes", [])
+        final = described()
+        layout.finish(remainders, final)
+        return final.get("notes", echo.attrs.get("notes", []))

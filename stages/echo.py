@@ -14,7 +14,14 @@ _REQUIRED = {
     "range": ("carrier_frequency", "bandwidth"),
 }
 _OPTIONAL = ("step_interval", "antenna_length")
-_LOWEST_CARRIER = 1e6  # Hz; anything less was typed in MHz or GHz
+IMPLAUSIBLE = "is implausible"
+_PLAUSIBLE = {  # beyond these, a value was nearly surely given in another unit
+    "carrier": (1e6, 1e15, "Hz", "Frequencies are in Hz: was GHz or MHz meant?"),
+    "bandwidth": (1e4, 1e13, "Hz", "Frequencies are in Hz: was GHz or MHz meant?"),
+    "PRF": (5, 1e7, "Hz", "It is in Hz, and slow time in s: was kHz meant, or the interval between pulses?"),
+    "delay": (0, 1, "s", "Delays are in s: were microseconds meant?"),
+    "platform speed": (0, 2e4, "m/s", "Positions are in m, and slow time in s."),
+}
 
 
 def sample_dim(echo: xr.Dataset) -> str:
@@ -49,7 +56,7 @@ def validate_echo(dataset: xr.Dataset) -> xr.Dataset:
     if descending:
         axis, echo = axis[::-1], echo[..., ::-1]
     result = xr.Dataset(
-        {"echo": echo.astype(np.complex64, copy=False)},
+        {"echo": echo if echo.dtype == np.complex64 else echo.astype(np.complex64)},
         {dim: _even(axis, dim)},
         _attributes(dataset, dim),
     )
@@ -75,7 +82,17 @@ def validate_echo(dataset: xr.Dataset) -> xr.Dataset:
         raise InputError("it has 'rx_position' but no 'tx_position'. Add it; one antenna needs only that.")
     if dim == "range" and {"response", "coverage"} <= set(dataset.variables):
         result = result.assign(response=dataset["response"], coverage=dataset["coverage"].variable)
-    return note(label(result), *dataset.attrs.get("notes", []), *_doubts(result, dim))
+    notes = dataset.attrs.get("notes", [])
+    return note(label(result), *([notes] if isinstance(notes, str) else notes), *_doubts(result, dim))
+
+
+def zero_lost_pulses(samples: np.ndarray) -> np.ndarray:
+    """Set the pulses that are NaN throughout to zero, in place, and return their numbers."""
+    lost = np.isnan(samples[..., 0])
+    if lost.any():
+        lost = np.isnan(samples).all(axis=-1)
+        samples[lost] = 0
+    return np.flatnonzero(lost.reshape(-1, lost.shape[-1]).any(axis=0))
 
 
 def require_finite(samples: np.ndarray) -> None:
@@ -176,12 +193,23 @@ def _numbers(value: object, name: str, count: int) -> list[float]:
 
 def _doubts(echo: xr.Dataset, dim: str) -> list[str]:
     axis = echo[dim].values
-    carrier = middle_frequency(echo)
+    values = {"carrier": middle_frequency(echo)}
     if dim == "fast_time":
         check_chirp(echo.attrs["chirp_rate"], echo.attrs["pulse_duration"], 1 / axis_step(axis), len(axis))
-    if carrier < _LOWEST_CARRIER:
-        return [f"A carrier of {carrier:g} Hz is implausible. Frequencies are in Hz: was GHz or MHz meant?"]
-    return []
+        values["delay"] = abs(axis[0])
+    else:
+        values["bandwidth"] = echo.attrs["bandwidth"] if dim == "range" else np.ptp(axis)
+    if "slow_time" in echo.variables:
+        intervals = np.diff(echo.variables["slow_time"].values)
+        values["PRF"] = 1 / np.median(intervals)
+        if "tx_position" in echo.variables:
+            steps = np.linalg.norm(np.diff(echo.variables["tx_position"].values, axis=0), axis=1)
+            values["platform speed"] = np.median(steps / intervals)
+    return [
+        f"A {name} of {values[name]:g} {unit} {IMPLAUSIBLE}. {remedy}"
+        for name, (least, most, unit, remedy) in _PLAUSIBLE.items()
+        if name in values and not least <= values[name] <= most
+    ]
 
 
 def check_chirp(chirp_rate: float, duration: float, sample_rate: float, samples: int) -> None:

@@ -16,7 +16,8 @@ def antenna_positions(echo: xr.Dataset) -> tuple[NDArray, NDArray]:
     """Transmitter (pulse, 3) and receiver (channel, pulse, 3) positions; one receiver is one channel."""
     if "tx_position" not in echo.variables:
         raise InputError(
-            "the echo has no 'tx_position'. This stage needs the antenna's position on each pulse."
+            "the echo has no 'tx_position'. This stage needs the antenna's position on each pulse. "
+            "Pass --set input.tx_position=VARIABLE, or --set input.speed=VALUE for a straight track."
         )
     transmitter, receiver = echo.variables["tx_position"].values, echo.variables["rx_position"].values
     return transmitter, np.broadcast_to(receiver, (echo.sizes.get("channel", 1), *transmitter.shape))

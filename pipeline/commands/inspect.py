@@ -1,42 +1,137 @@
 """`sarflow inspect`."""
 
 import json
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from sarflow.catalogs.recipe import blaming
 from sarflow.pipeline.datasets import plain
+from sarflow.pipeline.readers.assemble import assemble
+from sarflow.pipeline.readers.contents import Array, Contents, shown, text_of
 from sarflow.pipeline.readers.files import expand, open_files
+from sarflow.pipeline.readers.keys import Keys
+from sarflow.pipeline.readers.missing import is_complete, starter
 from sarflow.pipeline.readers.options import InputOptions
+from sarflow.pipeline.readers.samples import find_samples
 from sarflow.pipeline.tables import Table, target_table, transposed
 from sarflow.pipeline.terminal import Screen
+from sarflow.stages.errors import InputError
+
+_MOST_ROWS = 200
+_LONGEST_VECTOR = 2**20  # whose ends are shown
 
 
 def inspect(path: str) -> dict[str, Any]:
-    with blaming(path):
-        dataset, screen = open_files(expand([Path(path)]), InputOptions()), Screen()
-    variables: dict[str, dict[str, Any]] = {
-        str(name): {
-            "dims": list(each.dims),
-            "shape": list(each.shape),
-            "dtype": str(each.dtype),
-            "units": each.attrs.get("units"),
-        }
-        for name, each in dataset.variables.items()
-    }
-    rows = [
-        [
-            name,
-            ", ".join(f"{dim}: {size}" for dim, size in zip(each["dims"], each["shape"], strict=True)),
-            each["dtype"],
-            str(each["units"] or ""),
+    files, screen = expand([Path(path).expanduser()]), Screen()
+    with blaming(path), ExitStack() as closing:
+        contents = open_files(files, InputOptions(), closing)
+        arrays = {name: each for name, each in contents.arrays.items() if not each.attribute}
+        rows = [
+            [name, _dimensions(each), _type(each), each.units, _glimpse(each)]
+            for name, each in list(arrays.items())[:_MOST_ROWS]
         ]
-        for name, each in variables.items()
-    ]
-    screen.table(Table(path, ["variable", "dimensions", "type", "units"], rows))
-    attributes = plain(dataset.attrs)
-    for name, value in attributes.items():
-        screen.line(f"{name} = {value if isinstance(value, str) else json.dumps(value)}")
-    if table := target_table("Targets", dataset):
-        screen.table(transposed(table))
-    return {"path": path, "variables": variables, "attributes": attributes}
+        title = f"{path}: {contents.format}"
+        if rows:
+            screen.table(Table(title, ["variable", "dimensions", "type", "units", "values"], rows))
+        else:
+            screen.line(f"{title}, {files[0].stat().st_size:,} bytes")
+        if len(arrays) > len(rows):
+            screen.line(f"{len(arrays) - len(rows)} more are listed by --json.")
+        attributes = plain({name: _value(each) for name, each in contents.arrays.items() if each.attribute})
+        for name, value in list(attributes.items())[:_MOST_ROWS]:
+            screen.line(f"{name} = {value if isinstance(value, str) else json.dumps(value)}")
+        if table := target_table("Targets", _targets(arrays)):
+            screen.table(transposed(table))
+        recipe = _advise(screen, path, contents, closing)
+    variables = {
+        name: {
+            "dims": list(each.dims or ()),
+            "shape": list(each.shape),
+            "dtype": _type(each),
+            "units": each.units or None,
+        }
+        for name, each in arrays.items()
+    }
+    return {
+        "path": path,
+        "format": contents.format,
+        "variables": variables,
+        "attributes": attributes,
+        "starter": recipe,
+    }
+
+
+def _advise(screen: Screen, path: str, contents: Contents, closing: ExitStack) -> str | None:
+    """Say how the file would be read, and return a recipe to fill in."""
+    stored = "sarflow_format" in contents.arrays or "attributes.sarflow_format" in contents.arrays
+    if stored and "echo" not in contents.arrays:
+        return None
+    keys, recipe = Keys(contents, InputOptions(), (), closing), None
+    screen.line()
+    try:
+        samples = find_samples(keys)
+        recipe = starter(path, samples, keys)
+        if is_complete(samples, keys):
+            echo = assemble(Keys(contents, InputOptions(), (), closing))
+            sizes = ", ".join(f"{dim}: {size}" for dim, size in echo["echo"].sizes.items())
+            screen.line(f"It can be given to --input as it is, and reads as an echo of {sizes}.")
+            for text in echo.attrs.get("notes", []):
+                screen.line(f"Note: {text}")
+            if keys.labelled:
+                return recipe
+    except InputError as error:
+        screen.line(f"As an echo: {error}")
+    if recipe:
+        screen.line(
+            "Save this as my-radar.toml, fill in the blanks that apply, then: sarflow run my-radar.toml\n"
+        )
+        screen.line(recipe)
+    return recipe
+
+
+def _dimensions(array: Array) -> str:
+    if array.dims is None:
+        return shown(array.shape)
+    return ", ".join(f"{dim}: {size}" for dim, size in zip(array.dims, array.shape, strict=True))
+
+
+def _type(array: Array) -> str:
+    if fields := array.complex_fields:
+        return f"complex of {array.dtype[fields[0]].name}"
+    return "text" if array.dtype.kind in "SUT" else array.dtype.name
+
+
+def _value(array: Array) -> Any:
+    values = array.read()
+    return text_of(values) if values.size == 1 and values.dtype.kind == "S" else values.tolist()
+
+
+def _glimpse(array: Array) -> str:
+    """A scalar's value, or a vector's ends."""
+    if array.size == 1 and array.dtype.kind in "SUT":
+        return text_of(array.read())[:60]
+    if not array.is_real or len(array.long_shape) > 1 or not 0 < array.size <= _LONGEST_VECTOR:
+        return ""
+    values = array.read().ravel()
+    return (
+        ", ".join(f"{each:.7g}" for each in values)
+        if len(values) < 4
+        else f"{values[0]:.7g} ... {values[-1]:.7g}"
+    )
+
+
+def _targets(arrays: dict[str, Array]) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            name: (
+                "target",
+                [text_of(item) for item in each.read()] if each.dtype.kind in "OS" else each.read(),
+                {"units": each.units or "1"},
+            )
+            for name, each in arrays.items()
+            if each.dims == ("target",) and name != "target" and each.size <= _LONGEST_VECTOR
+        }
+    )

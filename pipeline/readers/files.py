@@ -1,15 +1,30 @@
 """Telling what a file is, and opening it."""
 
-import warnings
+import re
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
-import xarray as xr
-
+from sarflow.pipeline.readers import binary, groups, matlab
+from sarflow.pipeline.readers.contents import Contents, damaged, reading
+from sarflow.pipeline.readers.cphd import open_cphd
 from sarflow.pipeline.readers.gotcha import is_gotcha, read_gotcha
 from sarflow.pipeline.readers.options import InputOptions
-from sarflow.pipeline.readers.plain import read_plain
 from sarflow.stages.errors import InputError, suggest
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_STARTS = (0, 512, 1024, 2048)
+_FORMATS = "MATLAB, NumPy, HDF5, netCDF, Zarr, CPHD and flat binary files"
+_OTHERS = {
+    rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!": "is a compressed archive. Unpack it first.",
+    rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|NITF0": f"is a picture. sarflow reads {_FORMATS}.",
+    rb"\x80[\4\5]\x95|\x80[\2\3][c}]": "is a Python pickle, which could run code. Save arrays with numpy.savez.",
+    rb"version https://git-lfs": "is a Git LFS pointer. Fetch the data with `git lfs pull`.",
+    rb"CDF\x05": "is netCDF of the kind CDF-5. Convert it to netCDF-4.",
+    rb"CPHD/0": "is CPHD of a version before 1.0. Convert it to version 1.0 or 1.1.",
+    rb"# Created by Octave": "is in Octave's text format. Save it with `save -v7`.",
+    rb"(\xef\xbb\xbf)?[\t\n\r -~]+\Z": f"is text. sarflow reads {_FORMATS}.",
+}
 
 
 def is_zarr(path: Path) -> bool:
@@ -36,13 +51,47 @@ def expand(paths: Sequence[Path]) -> list[Path]:
     return files
 
 
-def open_files(paths: Sequence[Path], options: InputOptions) -> xr.Dataset:
-    if all(path.is_file() and is_gotcha(path) for path in paths):
-        return read_gotcha(paths)
-    if len(paths) == 1 and paths[0].suffix == ".mat":
-        return read_plain(paths[0], options)
-    if len(paths) > 1 or not is_zarr(paths[0]):
-        raise InputError("it is neither a Zarr dataset nor Gotcha data. Convert it to an echo dataset.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # of metadata that is not consolidated
-        return xr.open_zarr(paths[0], decode_timedelta=False)
+def open_files(paths: Sequence[Path], options: InputOptions, closing: ExitStack) -> Contents:
+    """What the files hold. `closing` keeps them open for as long as their arrays may be read."""
+    if len(paths) == 1:
+        contents = open_file(paths[0], options, closing)
+        as_released = contents.format == "MATLAB v5" and "data.fp" in contents.arrays
+        if not (as_released and options.variable is None and is_gotcha(paths[0])):
+            return contents
+    elif not all(path.is_file() and is_gotcha(path) for path in paths):
+        names = ", ".join(path.name for path in paths[:6]) + ", ..." * (len(paths) > 6)
+        raise InputError(f"only Gotcha files can be joined. Give --input one of {names}.")
+    return Contents.of(read_gotcha(paths), "Gotcha")
+
+
+def open_file(path: Path, options: InputOptions, closing: ExitStack) -> Contents:
+    """The format is told by the first bytes, whatever the name."""
+    with reading():
+        if is_zarr(path):
+            return groups.open_zarr(path)
+        if not path.is_file():
+            raise InputError("it is neither a file nor a Zarr dataset. Name one.")
+        with path.open("rb") as file:
+            head = file.read(4096)
+        if not head:
+            raise InputError("it is empty. Copy or save it again.")
+        if any(head.startswith(_HDF5, start) for start in _HDF5_STARTS):
+            return groups.open_hdf5(path, head.startswith(b"MATLAB"), closing)
+        if head[124:128] in (b"\0\1IM", b"\1\0MI") and 0 not in head[:4]:
+            return matlab.open_v5(path)
+        if re.match(rb"MATLAB \d\.\d MAT-file", head):
+            raise damaged("its header is not whole")
+        if head.startswith(b"\x93NUMPY"):
+            return binary.open_npy(path)
+        if head.startswith((b"PK\3\4", b"PK\5\6")):
+            return binary.open_npz(path)
+        if head.startswith((b"CDF\1", b"CDF\2")):
+            return groups.open_netcdf3(path, closing)
+        if head.startswith(b"CPHD/1."):
+            return open_cphd(path)
+        if matlab.v4_header(head):
+            return matlab.open_v4(path)
+        for start, verdict in _OTHERS.items():
+            if options.dtype is None and re.match(start, head):
+                raise InputError(f"it {verdict}")
+        return binary.open_flat(path, options)

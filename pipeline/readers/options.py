@@ -1,59 +1,144 @@
 """The `[input]` table: what a file does not say of itself."""
 
+import re
+from functools import partial
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
 from sarflow.stages.contract import Parameters
-from sarflow.stages.quantities import Hertz, HertzPerSecond, Metres, Seconds, Speed
+from sarflow.stages.limits import MAX_AXIS
+from sarflow.stages.quantities import to_si
 
-Dim = Literal["channel", "pulse", "fast_time", "frequency", "range"]
+Dim = Literal["channel", "pulse", "fast_time", "frequency", "range", "iq"]
+Stored = Literal[
+    "int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "complex64", "complex128"
+]
+
+UNITS = {
+    key: unit
+    for unit, keys in {
+        "Hz": "frequency start_frequency frequency_step sample_rate carrier_frequency bandwidth prf",
+        "Hz/s": "chirp_rate",
+        "s": "fast_time start_delay step_interval pulse_duration slow_time start_time",
+        "m": "range start_range range_step reference_range tx_position rx_position height scene_centre antenna_length",
+        "m/s": "speed",
+        "dB": "pulse_gain_db",
+    }.items()
+    for key in keys.split()
+}
 
 
 def _split(value: Any) -> Any:
-    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+    return re.split(r"\s*,\s*|\s+", value.strip()) if isinstance(value, str) else value
+
+
+def _text(value: Any) -> Any:
+    if isinstance(value, list | tuple) and all(isinstance(each, str) for each in value):
+        return ",".join(value)
+    return str(value) if type(value) is int else value
+
+
+def _number_or_name(value: Any, unit: str) -> Any:
+    if isinstance(value, str) and (":" in value or not re.match(r"\s*[-+.\d\N{MINUS SIGN}]", value)):
+        return value
+    return to_si(value, unit)
+
+
+def _point(value: Any) -> Any:
+    if isinstance(value, str) and re.match(r"\s*[-+.\d]", value) and ":" not in value:
+        value = value.split(",")
+    return [to_si(each, "m") for each in value] if isinstance(value, list | tuple) else value
+
+
+def _in(unit: str) -> BeforeValidator:
+    return BeforeValidator(partial(_number_or_name, unit=unit))
+
+
+# Text that is no quantity names a variable.
+Name = Annotated[str | None, BeforeValidator(_text)]
+Hertz = Annotated[float | str | None, _in("Hz")]
+Seconds = Annotated[float | str | None, _in("s")]
+Metres = Annotated[float | str | None, _in("m")]
 
 
 class InputOptions(Parameters):
-    """Each key, if given, overrides the file."""
+    """Each key, if given, overrides the file. In place of a number it may name `file:variable[slice] unit`."""
 
-    variable: str | None = None
+    variable: Name = None
     """The array that holds the samples; needed only if the file has several."""
-    dims: Annotated[tuple[Dim, ...], BeforeValidator(_split)] | None = None
-    """The array's axes in order, as "frequency,pulse": pulse, one of fast_time, frequency and range, and channel."""
-    start_frequency: Hertz | None = Field(None, gt=0)
-    """Frequency of the first sample (Hz)."""
-    frequency_step: Hertz | None = None
-    """From one sample to the next (Hz); negative if the frequency falls."""
-    step_interval: Seconds | None = Field(None, ge=0)
-    """Time from one frequency of a stepped burst to the next (s)."""
-    sample_rate: Hertz | None = Field(None, gt=0)
-    """Complex samples each second, along fast time or range (Hz)."""
-    carrier_frequency: Hertz | None = Field(None, gt=0)
-    """Centre of the band (Hz)."""
-    bandwidth: Hertz | None = Field(None, gt=0)
-    """Width of the band (Hz)."""
-    chirp_rate: HertzPerSecond | None = None
-    """Signed rate of the chirp (Hz/s): negative for a down chirp."""
-    pulse_duration: Seconds | None = Field(None, gt=0)
-    """Length of the chirp (s)."""
-    prf: Hertz | None = Field(None, gt=0)
-    """Pulses each second (Hz). Slow time 0 is the middle pulse; in ISAR data, the first."""
-    start_time: Seconds | None = None
-    """Slow time of the first pulse (s)."""
-    start_range: Metres | None = None
-    """Range of the first sample (m)."""
-    start_delay: Seconds | None = None
-    """Delay of the first sample from the centre of the sent pulse (s)."""
-    speed: Speed | None = Field(None, gt=0)
-    """Speed along a straight, level track (m/s)."""
-    height: Metres | None = Field(None, ge=0)
-    """Height of that track (m)."""
-    pulse_gain_db: str | None = None
-    """A vector of gains (dB) to apply to the pulses, as "file:variable[first:last]"."""
-    scene_centre: tuple[Metres, Metres, Metres] | None = None
-    """Where the beam points at slow time 0 (m)."""
-    antenna_length: Metres | None = Field(None, gt=0)
-    """Length along track of the antenna (m), whose pattern the fit then includes."""
+    imaginary: Name = None
+    """The array that holds Q, if `variable` holds only I."""
+    dims: Annotated[tuple[Dim, ...] | None, BeforeValidator(_split)] = None
+    """The array's axes in order, as "frequency,pulse": pulse; fast_time, frequency or range; channel; iq."""
+    interleaved: bool = False
+    """I and Q alternate along the samples of a real array."""
+    zero_level: float | None = None
+    """The stored value of I and of Q that means zero; for unsigned integers, by default the middle."""
     conjugate: bool = False
     """The file's phase grows with range: conjugate its samples."""
+    pulse_gain_db: Annotated[float | str | None, _in("dB")] = None
+    """A gain to apply to each pulse (dB), such as the receiver's attenuation."""
+
+    dtype: Stored | None = None
+    """The type of each number in a flat binary file."""
+    samples: int | None = Field(None, ge=2, le=MAX_AXIS)
+    """Complex samples in one pulse of a flat binary file, or of one long vector."""
+    byte_order: Literal["little", "big"] | None = None
+    """Of a flat binary file; by default little."""
+    header_bytes: int = Field(0, ge=0)
+    """Bytes to skip at the start of a flat binary file."""
+    pulse_header_bytes: int = Field(0, ge=0)
+    """Bytes to skip before each pulse of a flat binary file."""
+
+    frequency: Name = None
+    """The variable that holds the frequency of each sample (Hz)."""
+    start_frequency: Hertz = None
+    """Frequency of the first sample (Hz)."""
+    frequency_step: Hertz = None
+    """From one sample to the next (Hz); negative if the frequency falls."""
+    step_interval: Seconds = None
+    """Time from one frequency of a stepped burst to the next (s)."""
+    fast_time: Name = None
+    """The variable that holds each sample's delay from the centre of the sent pulse (s)."""
+    start_delay: Seconds = None
+    """Delay of the first sample from the centre of the sent pulse (s)."""
+    range: Name = None
+    """The variable that holds the range of each cell (m)."""
+    start_range: Metres = None
+    """Range of the first sample (m)."""
+    range_step: Metres = None
+    """From one range cell to the next (m)."""
+    sample_rate: Hertz = None
+    """Complex samples each second, along fast time or range (Hz)."""
+    carrier_frequency: Hertz = None
+    """Centre of the band (Hz)."""
+    bandwidth: Hertz = None
+    """Width of the band (Hz)."""
+    chirp_rate: Annotated[float | str | None, _in("Hz/s")] = None
+    """Signed rate of the chirp (Hz/s): negative for a down chirp."""
+    chirp: Literal["up", "down"] | None = None
+    """The chirp's direction, "up" or "down"; it overrides the sign of `chirp_rate`."""
+    pulse_duration: Seconds = None
+    """Length of the chirp (s)."""
+
+    slow_time: Name = None
+    """The variable that holds the time of each pulse (s)."""
+    prf: Hertz = None
+    """Pulses each second (Hz)."""
+    start_time: Seconds = None
+    """Slow time of the first pulse (s). With `prf`, 0 is by default the middle pulse; in ISAR data, the first."""
+    tx_position: Name = None
+    """The variable that holds the antenna's x, y and z on each pulse (m), or three variables, as "x,y,z"."""
+    rx_position: Name = None
+    """The same for the receiver, if it lies elsewhere."""
+    speed: Annotated[float | str | None, _in("m/s")] = None
+    """Speed along a straight, level track (m/s), in place of positions."""
+    height: Metres = None
+    """Height of that track (m); by default 0, which gives images in the slant plane."""
+    reference_range: Metres = None
+    """The range that has zero phase on each pulse (m), or "scene_centre" for the range to that point."""
+    scene_centre: Annotated[tuple[float, float, float] | str | None, BeforeValidator(_point)] = None
+    """Where the beam points at slow time 0 (m)."""
+    antenna_length: Metres = None
+    """Length along track of the antenna (m), whose pattern the fit then includes."""

@@ -3,21 +3,22 @@
 import hashlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from sarflow.catalogs.recipe import INPUT, Recipe, blaming
 from sarflow.catalogs.sources import own_digest
 from sarflow.catalogs.validation import validate
 from sarflow.pipeline.datasets import BLOCK_BYTES, plain
+from sarflow.pipeline.readers.assemble import assemble
+from sarflow.pipeline.readers.contents import Contents
 from sarflow.pipeline.readers.files import expand, open_files
+from sarflow.pipeline.readers.keys import Keys
 from sarflow.pipeline.readers.options import InputOptions
-from sarflow.stages.echo import validate_echo
 from sarflow.stages.errors import InputError
 
 Input = xr.Dataset | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -27,18 +28,20 @@ Input = xr.Dataset | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 class EchoSource:
     given: xr.Dataset | tuple[Path, ...]
     options: InputOptions
+    folders: tuple[Path, ...] = ()  # where files that keys name are sought, after the data's own folder
 
     @classmethod
     def of(cls, given: Input | None, recipe: Recipe) -> "EchoSource | None":
         """The input named by the caller or else by the recipe's `input.path`; None means to simulate."""
-        table = dict(recipe.tables.get(INPUT, {}))
+        table = {key: each for key, each in recipe.tables.get(INPUT, {}).items() if not _is_blank(each)}
+        folders = (*recipe.folders[:1], Path())
         own_paths = table.pop("path", None)
         with blaming(recipe.source):
             options = validate(InputOptions, table, INPUT)
             if isinstance(given, xr.DataTree):
                 given = given.to_dataset()
             if isinstance(given, xr.Dataset):
-                return cls(given, options)
+                return cls(given, options, folders)
             if given is None and own_paths is None:
                 if table:
                     raise InputError(
@@ -51,7 +54,7 @@ class EchoSource:
         if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
             raise InputError("the input must be an echo dataset, a path, or a list of paths.")
         folder = recipe.folders[0] if from_recipe else Path()
-        return cls(tuple(expand([folder / Path(path).expanduser() for path in paths])), options)
+        return cls(tuple(expand([folder / Path(path).expanduser() for path in paths])), options, folders)
 
     @property
     def names(self) -> list[str]:
@@ -63,10 +66,12 @@ class EchoSource:
 
     def identity(self) -> dict[str, Any]:
         """All that the echo's cache key hashes."""
-        with blaming(self.label):
+        with self._keys() as keys:
+            assemble(keys)  # so that a bad file or key is refused before a large file is read through
             content = (
                 _hash_dataset(self.given) if isinstance(self.given, xr.Dataset) else _hash_files(self.given)
             )
+            content += _hash_files(list(keys.files)) if keys.files else ""
         options = plain(self.options.model_dump(exclude_defaults=True))
         return {
             "stage": "read",
@@ -79,40 +84,21 @@ class EchoSource:
     @contextmanager
     def open(self) -> Iterator[xr.Dataset]:
         """The validated echo, lazy where the format allows."""
-        with blaming(self.label):
-            dataset = (
-                self.given if isinstance(self.given, xr.Dataset) else open_files(self.given, self.options)
-            )
-            yield validate_echo(_with_options(dataset, self.options))
+        with self._keys() as keys:
+            yield assemble(keys)
+
+    @contextmanager
+    def _keys(self) -> Iterator[Keys]:
+        with blaming(self.label), ExitStack() as closing:
+            if isinstance(self.given, xr.Dataset):
+                yield Keys(Contents.of(self.given), self.options, self.folders, closing)
+            else:
+                contents = open_files(self.given, self.options, closing)
+                yield Keys(contents, self.options, (self.given[0].parent, *self.folders), closing)
 
 
-def _with_options(dataset: xr.Dataset, options: InputOptions) -> xr.Dataset:
-    names = {
-        "carrier_frequency",
-        "bandwidth",
-        "chirp_rate",
-        "pulse_duration",
-        "scene_centre",
-        "antenna_length",
-        "step_interval",
-    }
-    dataset = dataset.assign_attrs(options.model_dump(include=names, exclude_none=True))
-    if options.prf and "pulse" in dataset.dims:
-        pulses = dataset.sizes["pulse"]
-        dataset = dataset.assign_coords(
-            slow_time=(
-                "pulse",
-                np.arange(pulses) / options.prf
-                + (
-                    -(pulses - 1) / 2 * ("tx_position" in dataset) / options.prf
-                    if options.start_time is None
-                    else options.start_time
-                ),
-            )
-        )
-    if options.conjugate and "echo" in dataset:
-        dataset = dataset.assign(echo=dataset["echo"].conj())
-    return dataset
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()
 
 
 def _hash_files(paths: Sequence[Path]) -> str:

@@ -1,0 +1,241 @@
+"""What a file holds, in one form for every format: named arrays that are read on demand."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+from numpy.typing import NDArray
+
+from sarflow.stages.errors import InputError
+
+Window = tuple[slice, ...]  # one rising slice for each axis
+
+_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
+_BOOKKEEPING = re.compile(
+    r"_.*|MATLAB_.*|units|long_name|coordinates|scale_factor|add_offset|CLASS|NAME|(DIMENSION|REFERENCE)_L.*"
+)
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Whatever a format's library raises on a bad file becomes one message."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"it cannot be read ({error.strerror}). Check its rights.") from None
+    except Exception as error:
+        raise damaged(str(error)[:200] or type(error).__name__) from error
+
+
+def damaged(sign: str) -> InputError:
+    return InputError(f"it is truncated or damaged ({sign}). Copy or save it again.")
+
+
+def require_length(path: Path, length: int) -> None:
+    if length > (size := path.stat().st_size):
+        raise damaged(f"it has {size:,} bytes, and its headers call for {length:,}")
+
+
+def require_memory(size: int) -> None:
+    """For a compressed array, which cannot be read in parts."""
+    if size > psutil.virtual_memory().total // 2:
+        raise InputError(
+            f"a compressed array of {size:,} bytes must be read whole, and is past half of this machine's "
+            "memory. Save it uncompressed, as MATLAB -v7.3, or as HDF5."
+        )
+
+
+@dataclass(frozen=True)
+class Array:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[Window], Any]
+    dims: tuple[str, ...] | None = None
+    units: str = ""
+    attribute: bool = False
+
+    @classmethod
+    def of(cls, values: Any, dims: tuple[str, ...] | None = None) -> "Array":
+        held = np.asarray(values)
+        return cls(held.shape, held.dtype, held.__getitem__, dims)
+
+    @classmethod
+    def mapped(cls, path: Path, offset: int, shape: Sequence[int], dtype: Any, order: Any = "C") -> "Array":
+        """Numbers that lie in a file as they would in memory."""
+        dtype, shape = np.dtype(dtype), tuple(shape)
+        if min(shape, default=0) < 0:
+            raise damaged("an array has a negative size")
+        require_length(path, offset + math.prod(shape) * dtype.itemsize)
+        if 0 in shape:
+            return cls.of(np.empty(shape, dtype))
+        # A new map for each read, so that pages already read do not stay in this process's memory.
+        return cls(
+            shape, dtype, lambda window: np.array(np.memmap(path, dtype, "r", offset, shape, order)[window])
+        )
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def long_shape(self) -> tuple[int, ...]:
+        """The shape less its axes of length 1, which MATLAB gives to every scalar and vector."""
+        return tuple(size for size in self.shape if size != 1)
+
+    @property
+    def is_real(self) -> bool:
+        return self.dtype.kind in "iuf"
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c" or self.complex_fields is not None
+
+    @property
+    def complex_fields(self) -> tuple[str, str] | None:
+        """The real and the imaginary member of a compound type."""
+        names = {name.lower(): name for name in self.dtype.names or () if self.dtype[name].kind in "iuf"}
+        return next(((names[a], names[b]) for a, b in _COMPLEX_FIELDS if {a, b} == set(names)), None)
+
+    def read(self, window: Window | None = None) -> NDArray:
+        with reading():
+            return np.asarray(self.fetch((slice(None),) * len(self.shape) if window is None else window))
+
+    def part(self, index: Sequence[int | slice]) -> "Array":
+        """As NumPy indexes, but with nothing read."""
+        padded = [*index, *[slice(None)] * (len(self.shape) - len(index))]
+        picks: list[Any] = [range(size)[each] for size, each in zip(self.shape, padded, strict=True)]
+        kept = [axis for axis, pick in enumerate(picks) if isinstance(pick, range)]
+
+        def fetch(window: Window) -> NDArray:
+            within = dict(zip(kept, window, strict=True))
+            runs = [
+                pick[within[axis]] if axis in within else range(pick, pick + 1)
+                for axis, pick in enumerate(picks)
+            ]
+            rising = [run if run.step > 0 else run[::-1] for run in runs]
+            block = self.read(
+                tuple(slice(run[0], run[-1] + 1, run.step) if run else slice(0, 0) for run in rising)
+            )
+            return block[
+                tuple(
+                    slice(None, None, 1 if run.step > 0 else -1) if axis in within else 0
+                    for axis, run in enumerate(runs)
+                )
+            ]
+
+        dims = self.dims and tuple(self.dims[axis] for axis in kept)
+        return replace(self, shape=tuple(len(picks[axis]) for axis in kept), fetch=fetch, dims=dims)
+
+    def squeezed(self) -> "Array":
+        return self.part([0 if size == 1 else slice(None) for size in self.shape])
+
+    def transposed(self, order: Sequence[int]) -> "Array":
+        def fetch(window: Window) -> NDArray:
+            return self.read(tuple(window[order.index(axis)] for axis in range(len(order)))).transpose(order)
+
+        dims = self.dims and tuple(self.dims[axis] for axis in order)
+        return replace(self, shape=tuple(self.shape[axis] for axis in order), fetch=fetch, dims=dims)
+
+
+def paired(real: Array, imaginary: Array) -> Array:
+    """Two real arrays as one of complex64."""
+
+    def fetch(window: Window) -> NDArray:
+        return joined(real.read(window), imaginary.read(window))
+
+    return replace(real, dtype=np.dtype(np.complex64), fetch=fetch)
+
+
+def joined(real: NDArray, imaginary: NDArray) -> NDArray:
+    values = np.empty(real.shape, np.complex64)
+    with np.errstate(over="ignore"):  # what overflows is refused later, as infinite
+        values.real, values.imag = real, imaginary
+    return values
+
+
+def as_complex(array: Array) -> Array:
+    """A complex or compound array as complex64."""
+    fields = array.complex_fields
+
+    def fetch(window: Window) -> NDArray:
+        values = array.read(window)
+        return joined(*((values[name] for name in fields) if fields else (values.real, values.imag)))
+
+    return replace(array, dtype=np.dtype(np.complex64), fetch=fetch)
+
+
+def text_of(value: Any) -> str:
+    value = np.asarray(value).item() if np.size(value) == 1 else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+@dataclass
+class Contents:
+    """Arrays by name. Fields of structs, members of groups and attributes have dotted names."""
+
+    format: str
+    arrays: dict[str, Array] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, name: str, array: Array, attributes: Mapping[Any, Any]) -> None:
+        """An array with its attributes, of which netCDF's for units, packing and fill take effect."""
+        array = replace(array, units=text_of(attributes.get("units", "")))
+        scale, offset, fill = (attributes.get(key) for key in ("scale_factor", "add_offset", "_FillValue"))
+        if array.dtype.kind in "iu" and text_of(attributes.get("_Unsigned", "")).lower() == "true":
+            signed, unsigned = array, np.dtype(f"u{array.dtype.itemsize}")
+            array = replace(array, dtype=unsigned, fetch=lambda window: signed.read(window).astype(unsigned))
+        if array.dtype.kind == "f" and np.asarray(fill).dtype.kind == "f":
+            filled = array
+            array = replace(
+                array, fetch=lambda window: np.where((got := filled.read(window)) == fill, np.nan, got)
+            )
+        if array.is_real and (scale is not None or offset is not None):
+            packed, gain, shift = (
+                array,
+                np.float64(1 if scale is None else scale).item(),
+                np.float64(offset or 0).item(),
+            )
+            array = replace(
+                array, dtype=np.dtype(float), fetch=lambda window: packed.read(window) * gain + shift
+            )
+        self.arrays[name] = array
+        self.add_attributes(name, attributes)
+
+    def add_attributes(self, owner: str, attributes: Mapping[Any, Any]) -> None:
+        for key, value in attributes.items():
+            if not _BOOKKEEPING.fullmatch(str(key)):
+                try:
+                    array = Array.of(value)
+                except ValueError:  # a ragged list
+                    array = Array.of(str(value))
+                self.arrays.setdefault(dotted(owner, str(key)), replace(array, attribute=True))
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, format: str = "dataset") -> "Contents":
+        contents = cls(format)
+        for name, variable in dataset.variables.items():
+            array = Array(
+                variable.shape, variable.dtype, variable.__getitem__, tuple(map(str, variable.dims))
+            )
+            contents.add(str(name), array, variable.attrs)
+        contents.add_attributes("", dataset.attrs)
+        if isinstance(notes := dataset.attrs.get("notes"), list):
+            contents.notes += map(str, notes)
+        return contents
+
+
+def dotted(parent: str, name: str) -> str:
+    return f"{parent}.{name}" if parent else name
+
+
+def shown(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))

@@ -1,0 +1,127 @@
+"""Formats with groups and attributes: HDF5 (so netCDF-4 and MATLAB v7.3), netCDF-3 and Zarr."""
+
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sarflow.pipeline.readers.contents import Array, Contents, dotted, text_of
+from sarflow.pipeline.readers.matlab import MOST_CELLS, characters, unreadable
+from sarflow.stages.errors import InputError
+
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_DEEPEST = 16  # groups within groups; links and references may form a loop
+
+
+def open_hdf5(path: Path, matlab: bool, closing: ExitStack) -> Contents:
+    import h5py
+
+    file = closing.enter_context(h5py.File(path, "r"))
+    netcdf = "_NCProperties" in file.attrs
+    contents = Contents("MATLAB v7.3" if matlab else "netCDF-4" if netcdf else "HDF5")
+
+    def visit(name: str, node: Any, parents: tuple[Any, ...]) -> None:
+        if node in parents or len(parents) > _DEEPEST:
+            return
+        attributes = _attributes(node)
+        if isinstance(node, h5py.Group):
+            for key in node:
+                # Another file's content would be no part of the cache key.
+                if not key.startswith("#") and not isinstance(node.get(key, getlink=True), h5py.ExternalLink):
+                    visit(dotted(name, key), node.get(key), (*parents, node))
+            contents.add_attributes(name, attributes)
+        elif not isinstance(node, h5py.Dataset) or node.shape is None or "MATLAB_empty" in attributes:
+            return
+        elif matlab and h5py.check_ref_dtype(node.dtype) and node.size <= MOST_CELLS:
+            owner, _, leaf = name.rpartition(".")
+            for index, reference in enumerate(node[()].flat, 1):
+                cell = "MATLAB_class" in attributes
+                visit(
+                    f"{name}{{{index}}}" if cell else f"{owner}({index}).{leaf}",
+                    file[reference],
+                    (*parents, node),
+                )
+        elif not text_of(attributes.get("NAME", "")).startswith(_BARE_DIMENSION):
+            contents.add(name, _hdf5_array(node, attributes, matlab), attributes)
+
+    visit("", file, ())
+    return contents
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    attributes = {}
+    for key in getattr(node, "attrs", ()):
+        try:
+            attributes[key] = node.attrs[key]
+        except (OSError, TypeError):  # a type that NumPy lacks
+            continue
+    return attributes
+
+
+def _hdf5_array(node: Any, attributes: dict[str, Any], matlab: bool) -> Array:
+    def fetch(window: tuple[slice, ...]) -> Any:
+        if node.external or node.is_virtual:
+            raise InputError(f"the numbers of '{node.name}' lie in other files. Copy them into this one.")
+        return node[window]
+
+    array = Array(node.shape, node.dtype, fetch)
+    if node.dtype.subdtype:  # an array type, such as a pair
+        base, inner = node.dtype.subdtype
+        array = Array(
+            node.shape + inner, base, lambda window: fetch(window[: node.ndim])[(..., *window[node.ndim :])]
+        )
+    if matlab or "MATLAB_class" in attributes:
+        array, kind = (
+            array.transposed(range(len(array.shape))[::-1]),
+            text_of(attributes.get("MATLAB_class", "")),
+        )
+        if "MATLAB_object_decode" in attributes:
+            return unreadable(array.shape)
+        return characters(array) if kind == "char" else array
+    if node.is_scale and node.ndim == 1:
+        return replace(array, dims=(node.name.rpartition("/")[2],))
+    dims = [axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in node.dims]
+    return replace(array, dims=tuple(dims)) if all(dims) and len(dims) == len(array.shape) else array
+
+
+def open_netcdf3(path: Path, closing: ExitStack) -> Contents:
+    # A name that ends in .gz would be taken at its word; an open file is told by its content.
+    source: Any = closing.enter_context(path.open("rb")) if path.suffix == ".gz" else path
+    dataset = xr.open_dataset(source, engine="scipy", decode_cf=False, cache=False)
+    return Contents.of(closing.enter_context(dataset), "netCDF-3")
+
+
+def open_zarr(path: Path) -> Contents:
+    import zarr
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of stray files among the arrays
+        root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+        if isinstance(root, zarr.Array):
+            nodes: dict[str, Any] = {"array": root}
+        else:
+            root = zarr.open_group(root.store, mode="r", use_consolidated=False)
+            nodes = dict(sorted(root.members(max_depth=_DEEPEST), key=lambda item: item[0])) | {"": root}
+    contents = Contents(f"Zarr v{root.metadata.zarr_format}")
+    for key, node in nodes.items():
+        name, attributes = key.replace("/", "."), dict(node.attrs)
+        if isinstance(node, zarr.Group):
+            contents.add_attributes(name, attributes)
+            continue
+        if "pickle" in repr([node.filters, node.compressors]).lower():
+            contents.arrays[name] = unreadable(node.shape)
+            continue
+        dims = getattr(node.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
+        named = tuple(map(str, dims)) if dims and all(dims) and len(dims) == node.ndim else None
+        array = Array(node.shape, np.dtype(node.dtype), node.__getitem__, named)
+        contents.add(name, array, attributes)
+        if array.is_complex and node.ndim > 1 and (absent := node.nchunks - node.nchunks_initialized) > 0:
+            contents.notes.append(
+                f"{absent} of the {node.nchunks} chunks of '{name}' are absent, and read as {node.fill_value}. "
+                "Unless that is their value, the copy is incomplete."
+            )
+    return contents
