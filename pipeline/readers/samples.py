@@ -43,7 +43,7 @@ def find_samples(keys: Keys) -> Samples:
     array = samples.stored
     if array.size > 2 * MAX_SAMPLES:
         raise InputError(_too_large(samples.name, array))
-    if len(array.long_shape) < 2 and not (options.dims and len(options.dims) == len(array.shape) > 1):
+    if len(array.long_shape) < 2 and not array.dims:
         if options.samples is None:
             samples.open_keys["samples"] = (
                 "N",
