@@ -66,12 +66,13 @@ def run(
         For anything that the caller can mend.
     """
     planned = Run.plan(recipe, input, set or {}, store, until)
-    with progress_display(progress) as display, Executor(display, client) as executor:
+    with planned.held(), progress_display(progress) as display, Executor(display, client) as executor:
         planned.complete(executor, rerun_from, report=report)
+        tree = planned.tree()
     for step, text in planned.notes():
         if step == ECHO:
             warnings.warn(text, stacklevel=2)
-    return planned.tree()
+    return tree
 
 
 def sweep(

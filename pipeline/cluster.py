@@ -4,6 +4,7 @@ import asyncio
 import logging
 import signal
 import sys
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -20,6 +21,7 @@ from sarflow.pipeline.store import Store
 from sarflow.stages.errors import InputError
 
 _CONNECT_SECONDS = 5
+_WATCH_SECONDS = 10.0  # between two looks at the workers; longer than one takes to restart
 # One thread a worker, and a heap that is not handed back after every FFT, which would cost a third of the speed.
 WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": 1,
@@ -113,9 +115,38 @@ def check_workers(client: Client, progress: Progress) -> None:
     with suppress(KeyError):
         progress.message(f"Dask dashboard: {client.dashboard_link}")
     if not client.nthreads():
-        progress.message("Waiting for a worker to join the cluster.")
+        _say_waiting(client)
         client.wait_for_workers(1)
     check_versions(client)
+
+
+def _say_waiting(client: Client) -> None:
+    # Logged, so that it is heard where no progress is shown.
+    logging.getLogger("sarflow").warning(
+        "Waiting for a worker to join the cluster at %s: it has none.", client.scheduler.address
+    )
+
+
+@contextmanager
+def watch_workers(client: Client) -> Iterator[None]:
+    """Say so, once each time, when the last worker has gone and none takes its place."""
+    stop = threading.Event()
+
+    def watch() -> None:
+        empty_looks = 0
+        with suppress(Exception):  # a lost scheduler is reported where the work waits for it
+            while not stop.wait(_WATCH_SECONDS) and client.status == "running":
+                empty_looks = 0 if client.nthreads() else empty_looks + 1
+                if empty_looks == 2:
+                    _say_waiting(client)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        watcher.join(1)
 
 
 def check_versions(client: Client) -> None:

@@ -66,6 +66,13 @@ def write_dataset(dataset: xr.Dataset, url: str, block_bytes: int = BLOCK_BYTES)
     _consolidate(url)
 
 
+def clear(url: str) -> None:
+    """Remove what an earlier try at writing this dataset left."""
+    files, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+    if files.exists(root):
+        files.rm(root, recursive=True)
+
+
 def _consolidate(url: str) -> None:
     """Copy each array's metadata into the group's, without which `xarray.open_zarr` warns.
 

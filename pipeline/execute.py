@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,11 +15,11 @@ from dask.utils import format_bytes
 
 from sarflow.catalogs.recipe import Step, blaming
 from sarflow.pipeline import blocks
-from sarflow.pipeline.datasets import BLOCK_BYTES, open_dataset, write_dataset
+from sarflow.pipeline.datasets import BLOCK_BYTES, clear, open_dataset, write_dataset
 from sarflow.pipeline.executor import Executor, Shared, machine_memory
-from sarflow.pipeline.plan import Node
+from sarflow.pipeline.plan import Node, part_name
 from sarflow.pipeline.readers.source import EchoSource
-from sarflow.pipeline.store import Store, stamp
+from sarflow.pipeline.store import Entry, Store, StoreError, stamp
 from sarflow.stages.contract import IN_PLACE, Tasks
 from sarflow.stages.echo import require_finite, zero_lost_pulses
 from sarflow.stages.errors import InputError
@@ -52,6 +53,7 @@ def _write_whole(
     url: str, compute: blocks.Compute, attributes: Mapping[str, Any], block_bytes: int
 ) -> list[str]:
     result = compute({})
+    clear(url)  # Dask repeats the task of a lost worker, which may have begun to write
     write_dataset(result.assign_attrs(attributes), url, block_bytes)
     return result.attrs.get("notes", [])
 
@@ -91,10 +93,6 @@ class StoredTasks(Tasks):
                 entry_name, url, details, replace=self.node.forced or bool(self.store.entry(entry_name))
             )
         self.parts.append(name)
-
-
-def part_name(node: Node, part: str) -> str:
-    return f"{node.name}.{part}-{node.key}"
 
 
 def execute(nodes: dict[str, Node], recipe_name: str, store: Store, executor: Executor) -> None:
@@ -147,12 +145,32 @@ def _compute(
         if isinstance(node.work, EchoSource):
             notes = _read(node.work, url, stamp(details | {"files": node.work.names}), executor)
         else:
-            call = StageCall(node.work, tuple(nodes[name].entry.url for name in node.inputs))  # type: ignore[union-attr]
+            inputs = [entry for name in node.inputs if (entry := nodes[name].entry)]
+            call = StageCall(node.work, tuple(entry.url for entry in inputs))
             tasks = StoredTasks(node, store, executor, stopped)
-            with blaming(f"stage '{node.name}'"):
+            with _kept_whole(inputs, store), blaming(f"stage '{node.name}'"):
                 notes = _run_stage(call, url, stamp(details), tasks, executor)
             details["parts"] = tasks.parts
         node.entry = store.commit(node.entry_name, url, details | {"notes": notes}, replace=node.replaces)
+
+
+@contextmanager
+def _kept_whole(inputs: list[Entry], store: Store) -> Iterator[None]:
+    """Refuse a result whose inputs were harmed meanwhile: a lost chunk reads as NaN, without a word."""
+
+    def check(*, thorough: bool) -> None:
+        for entry in inputs:
+            if damage := store.damage(entry, thorough=thorough):
+                raise StoreError(
+                    f"{entry.url}: it was damaged during the run ({damage}). Run again to compute it anew."
+                ) from None
+
+    try:
+        yield
+    except Exception as error:
+        check(thorough="checksum" in str(error))
+        raise
+    check(thorough=False)
 
 
 def _run_stage(

@@ -4,8 +4,9 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import dask
@@ -19,6 +20,7 @@ from sarflow.stages.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client
 
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _RETRIES = 3  # of a map whose shared values were lost with their workers
 _BLOCKS_IN_MEMORY = 16  # a worker's memory, in blocks: a task holds several copies of one
 
@@ -88,6 +90,7 @@ class Executor:
                         cluster.start_local(self._workers, self._memory_limit)
                     )
                 cluster.check_workers(client, self.progress)
+                self._cleanup.enter_context(cluster.watch_workers(client))
                 self._client = client
             return self._client
 
@@ -181,7 +184,12 @@ def _on_threads(
 
 
 def machine_memory() -> int:
-    return int(psutil.virtual_memory().total)
+    """The machine's memory, or its container's limit."""
+    sizes = [int(psutil.virtual_memory().total)]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            sizes.append(int(Path(path).read_text()))
+    return min(sizes)
 
 
 def _parse_size(size: str | int) -> int:

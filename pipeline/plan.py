@@ -35,6 +35,10 @@ class Node:
         return f"{self.name}-{self.key}"
 
 
+def part_name(node: Node, part: str) -> str:
+    return f"{node.name}.{part}-{node.key}"
+
+
 def plan_nodes(recipe: Recipe, source: EchoSource | None, until: str | None) -> dict[str, Node]:
     """The steps in order, with their keys."""
     steps = recipe.steps(from_file=source is not None, wanted=None if until is None else [until])
@@ -56,7 +60,7 @@ def look_up(nodes: dict[str, Node], store: Store, rerun_from: str | None) -> Non
     for node in nodes.values():
         node.forced = node.name == rerun_from or any(nodes[name].forced for name in node.inputs)
     # Last to first, so that it is known which results a stage is about to read.
-    used = {"estimate", "image"}
+    used = {"estimate", "image", *nodes.keys() - {name for node in nodes.values() for name in node.inputs}}
     for node in reversed(nodes.values()):
         entry = store.entry(node.entry_name)
         if node.forced:
@@ -65,13 +69,24 @@ def look_up(nodes: dict[str, Node], store: Store, rerun_from: str | None) -> Non
             node.reason = _why_absent(node, store)
         elif entry is None:
             node.reason = "the stored result is damaged: its manifest fails its checksum"
-        elif damage := store.damage(entry, thorough=node.name in used or entry.size < _ALWAYS_VERIFIED):
+        elif damage := _damage(node, entry, store, used=node.name in used):
             node.reason = f"the stored result is damaged: {damage}"
         else:
             node.entry = entry
         if node.entry is None:
             node.replaces = node.forced or "damaged" in str(node.reason)
             used.update(node.inputs)
+
+
+def _damage(node: Node, entry: Entry, store: Store, *, used: bool) -> str | None:
+    """What is wrong with a result, or with a part that its stage kept."""
+    if damage := store.damage(entry, thorough=used or entry.size < _ALWAYS_VERIFIED):
+        return damage
+    for name in entry.manifest.get("parts", []):
+        part = store.entry(part_name(node, name))
+        if part and (damage := store.damage(part, thorough=part.size < _ALWAYS_VERIFIED)):
+            return f"in its part '{name}', {damage}"
+    return None
 
 
 def _why_absent(node: Node, store: Store) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,9 @@ import xarray as xr
 from sarflow.catalogs.recipe import Recipe
 from sarflow.catalogs.sources import own_digest
 from sarflow.pipeline.datasets import open_dataset
-from sarflow.pipeline.execute import execute, part_name
+from sarflow.pipeline.execute import execute
 from sarflow.pipeline.executor import Executor
-from sarflow.pipeline.plan import Node, look_up, plan_nodes
+from sarflow.pipeline.plan import Node, look_up, part_name, plan_nodes
 from sarflow.pipeline.readers.source import EchoSource, Input
 from sarflow.pipeline.store import Store, StoreError, content_key
 from sarflow.pipeline.upkeep import lease
@@ -46,9 +47,13 @@ class Run:
     def look_up(self, rerun_from: str | None = None) -> None:
         look_up(self.nodes, self.store, RESULTS.get(rerun_from or "", rerun_from))
 
+    def held(self) -> AbstractContextManager[None]:
+        """While this lasts, `cache prune` leaves the run's results alone."""
+        return lease(self.store, (node.key for node in self.nodes.values()))
+
     def complete(self, executor: Executor, rerun_from: str | None = None, *, report: bool = True) -> None:
         """Compute what the store lacks, and write the report."""
-        with lease(self.store, (node.key for node in self.nodes.values())):
+        with self.held():
             self.look_up(rerun_from)
             execute(self.nodes, self.recipe.name, self.store, executor)
             if report:

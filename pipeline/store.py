@@ -13,12 +13,14 @@ Readers trust the manifest alone, so a result becomes visible only when it is wh
 import errno
 import hashlib
 import json
+import math
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -68,9 +70,10 @@ class Store:
         try:
             self.fs, root = fsspec.core.url_to_fs(self.location, use_listings_cache=False)
         except (ValueError, ImportError) as error:
-            raise InputError(
-                f"--store {self.location}: {error}. Give a folder, or install that file system."
-            ) from None
+            cause = f"{error}. Give a folder, or install that file system."
+            if isinstance(error, ImportError) and self.location.startswith(("s3://", "s3a://")):
+                cause = "S3 needs the package s3fs. Install it, or sarflow with the extra [s3]."
+            raise InputError(f"--store {self.location}: {cause}") from None
         self.root: str = root.rstrip("/")
         self.local = isinstance(self.fs, LocalFileSystem)
         self.location = self.url()
@@ -82,18 +85,19 @@ class Store:
 
     def read(self, *parts: str) -> bytes | None:
         try:
-            return self.fs.cat_file(self.url(*parts))
+            with self._reaching():
+                return self.fs.cat_file(self.url(*parts))
         except (FileNotFoundError, NotADirectoryError):
             return None
 
     def names(self, *parts: str) -> list[str]:
         """What a folder of the store holds; nothing if it is absent."""
         try:
-            return sorted(
-                path.rstrip("/").rpartition("/")[2] for path in self.fs.ls(self.url(*parts), detail=False)
-            )
+            with self._reaching():
+                paths = self.fs.ls(self.url(*parts), detail=False)
         except (FileNotFoundError, NotADirectoryError):
             return []
+        return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
 
     def write(self, *parts: str, content: bytes, replace: bool = True) -> bool:
         """Write a file all at once. Without `replace`, says whether this writer was the first."""
@@ -117,7 +121,8 @@ class Store:
                 draft.replace(path)
                 return True
             finally:
-                draft.unlink(missing_ok=True)
+                with suppress(OSError):
+                    draft.unlink()
 
     def write_json(self, *parts: str, content: Any, replace: bool = True) -> bool:
         """Write plain data with a checksum."""
@@ -126,17 +131,35 @@ class Store:
 
     def read_json(self, *parts: str) -> Any:
         """What `write_json` wrote, or None if it is absent or damaged."""
-        with suppress(ValueError, KeyError, TypeError):
-            sealed = json.loads(self.read(*parts) or "")
-            if content_key(sealed["content"]) == sealed["checksum"]:
-                return sealed["content"]
-        return None
+        text = self.read(*parts)
+        try:
+            sealed = json.loads(text or "")
+            if content_key(content := sealed["content"]) != sealed["checksum"]:
+                return None
+        except (ValueError, KeyError, TypeError):
+            return None
+        require_known_format(content.get("format", FORMAT_VERSION), self.url(*parts))
+        return content
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        """Turn a lost connection to S3, which is no OSError, into a clear error."""
+        try:
+            yield
+        except Exception as error:
+            if type(error).__module__.partition(".")[0] not in ("botocore", "aiobotocore"):
+                raise
+            raise StoreError(
+                f"{self.location}: the store no longer answers ({error}). Finished results are kept: "
+                "check the connection, and run again."
+            ) from error
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Turn a full or read-only store into a clear error."""
         try:
-            yield
+            with self._reaching():
+                yield
         except StoreError:
             raise
         except OSError as error:
@@ -183,24 +206,40 @@ class Store:
         for name, size in entry.manifest["files"].items():
             if present.get(name) != size:
                 return f"{name} is {'missing' if name not in present else 'cut short'}"
-        for name in entry.manifest["files"]:
-            if name in entry.manifest["metadata"] and (thorough or name == "zarr.json"):
-                intact = (
-                    _checksum(self.fs.cat_file(f"{entry.url}/{name}")) == entry.manifest["metadata"][name]
+        names = entry.manifest["files"] if thorough else ["zarr.json"]
+        return self._failed_checksum(entry.url, names, entry.manifest["metadata"])
+
+    def dataset_damage(self, url: str) -> str | None:
+        """What is wrong with the chunks of a dataset that has no manifest, such as a sweep's result."""
+        try:
+            chunks = _chunk_names(self.read(self._relative(url), "zarr.json"))
+        except (ValueError, KeyError, TypeError):
+            return "zarr.json cannot be read"
+        return self._failed_checksum(url, chunks, {})
+
+    def _failed_checksum(self, url: str, names: Collection[str], metadata: Mapping[str, int]) -> str | None:
+        for name in names:
+            if (content := self.read(self._relative(url), name)) is None:
+                return f"{name} is missing"
+            if name in metadata:
+                intact = _checksum(content) == metadata[name]
+            else:  # a chunk ends in its own checksum
+                intact = len(content) > 4 and _checksum(content[:-4]) == int.from_bytes(
+                    content[-4:], "little"
                 )
-            elif thorough:
-                chunk = self.fs.cat_file(f"{entry.url}/{name}")
-                intact = _checksum(chunk[:-4]) == int.from_bytes(chunk[-4:], "little")
-            else:
-                continue
             if not intact:
                 return f"{name} fails its checksum"
         return None
 
+    def _relative(self, url: str) -> str:
+        return url[len(self.location) + 1 :]
+
     def files(self, url: str) -> dict[str, int]:
         """The size of each file below a folder, by its relative path."""
         base = self.fs._strip_protocol(url)
-        return {path[len(base) + 1 :]: info["size"] for path, info in self.fs.find(base, detail=True).items()}
+        with self._reaching():
+            found = self.fs.find(base, detail=True)
+        return {path[len(base) + 1 :]: info["size"] for path, info in found.items()}
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[str]:
@@ -211,16 +250,24 @@ class Store:
             with self.writing():
                 yield url
         except BaseException:
-            with suppress(OSError):
+            with suppress(Exception):
                 self.fs.rm(url, recursive=True)
             raise
 
     def commit(self, name: str, url: str, details: Mapping[str, Any], *, replace: bool) -> Entry:
         """Make an attempt the result. If another run was first, its result is taken, unless `replace`."""
         files = self.files(url)
-        metadata = {
-            path: _checksum(self.fs.cat_file(f"{url}/{path}")) for path in files if path.endswith("zarr.json")
-        }
+        for torn in [path for path in files if path.endswith(".partial")]:  # a lost worker's last write
+            del files[torn]
+            with suppress(FileNotFoundError):
+                self.fs.rm_file(f"{url}/{torn}")
+        texts = {path: self.fs.cat_file(f"{url}/{path}") for path in files if path.endswith("zarr.json")}
+        needed = _chunk_names(texts["zarr.json"]) if "zarr.json" in texts else ["zarr.json"]
+        if lost := [path for path in needed if path not in files]:
+            raise StoreError(
+                f"{url}: {lost[0]} vanished while the result was written. Finished results are kept: run again."
+            )
+        metadata = {path: _checksum(text) for path, text in texts.items()}
         data = url.rpartition("/")[2].replace(".partial", ".zarr")
         if self.local:
             Path(url).rename(Path(url).with_name(data))
@@ -247,8 +294,9 @@ class Store:
         try:
             marker = self.read(MARKER)
         except Exception as error:  # each remote file system has errors of its own
+            cause = error.__cause__ if isinstance(error, StoreError) else error
             raise InputError(
-                f"{self.location}: the store cannot be reached ({error}). Check its address and keys."
+                f"{self.location}: the store cannot be reached ({cause}). Check its address and keys."
             ) from None
         try:
             version = FORMAT_VERSION if marker is None else int(json.loads(marker)["format"])
@@ -265,6 +313,16 @@ def require_known_format(version: int, place: str) -> None:
             f"{place}: it has format version {version}, and sarflow {sarflow.__version__} reads up to "
             f"{FORMAT_VERSION}. Upgrade sarflow, or choose another --store."
         )
+
+
+def _chunk_names(group: bytes | None) -> list[str]:
+    """Every chunk that a dataset's consolidated metadata calls for."""
+    names = []
+    for name, array in json.loads(group or "")["consolidated_metadata"]["metadata"].items():
+        sides = zip(array["shape"], array["chunk_grid"]["configuration"]["chunk_shape"], strict=True)
+        counts = [math.ceil(size / side) for size, side in sides]
+        names += ["/".join([name, "c", *map(str, index)]) for index in product(*map(range, counts))]
+    return names
 
 
 def _checksum(content: bytes) -> int:

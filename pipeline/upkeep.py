@@ -19,7 +19,9 @@ from sarflow.stages.errors import InputError
 _RENEWAL, _EXPIRY = 60.0, 900.0  # s
 _KEYED = re.compile(r".+-([0-9a-f]{20})(\.zarr|\.partial|\.html|\.csv)?")
 _BATCH = re.compile(r"\d+-[0-9a-f]{12}\.json")
+_LEASE = re.compile(r"[0-9a-f]{12}\.json")
 _ATTEMPT = re.compile(r"[0-9a-f]{12}\.(zarr|partial)")
+_DRAFT = re.compile(r"[0-9a-f]{12}\.(partial|probe)")
 _OUR_FILE = re.compile(
     r"([^/]+/)?(zarr\.json|c(/\d+)*|[^/]*[0-9a-f]{12}\.partial)|[^/]+/c(/\d+)*/[^/]+\.partial"
 )
@@ -47,14 +49,14 @@ def lease(store: Store, keys: Iterable[str]) -> Iterator[None]:
         yield
     finally:
         stop.set()
-        with suppress(OSError):
+        with suppress(OSError, InputError), store.writing():
             store.fs.rm_file(store.url("leases", name))
 
 
 def _leases(store: Store) -> Iterator[tuple[str, list[str] | None]]:
     """Each lease's file name, with its keys, or None if its run has ended."""
     for name in store.names("leases"):
-        if holder := store.read_json("leases", name):
+        if _LEASE.fullmatch(name) and (holder := store.read_json("leases", name)):
             here = holder["host"] == socket.gethostname()
             alive = (
                 psutil.pid_exists(holder["process"]) if here else time.time() - holder["renewed"] < _EXPIRY
@@ -67,7 +69,7 @@ def _in_use(store: Store, key: str) -> bool:
 
 
 def require_store(store: Store) -> None:
-    if store.read(MARKER) is None and store.names():
+    if store.read(MARKER) is None and not all(map(_DRAFT.fullmatch, store.names())):
         raise InputError(f"{store.location}: it is not a sarflow store. Name one with --store.")
 
 
@@ -82,17 +84,22 @@ def verify(store: Store) -> dict[str, str | None]:
     for folder, name in _batches(store):
         intact = store.read_json(SWEEPS, folder, name) is not None
         findings[f"{SWEEPS}/{folder}/{name}"] = None if intact else "it fails its checksum"
+    for name in store.names(SWEEPS):
+        if (match := _KEYED.fullmatch(name)) and match[2] == ".zarr":
+            damage = store.dataset_damage(store.url(SWEEPS, name))
+            if not (damage and _in_use(store, match[1])):  # a live sweep replaces its result now and then
+                findings[f"{SWEEPS}/{name}"] = damage
     return findings
 
 
+def _trial_folders(store: Store) -> list[str]:
+    names = filter(re.compile(r"trials-[0-9a-f]{20}").fullmatch, store.names(SWEEPS))
+    return [name for name in names if not _is_link(store, SWEEPS, name)]
+
+
 def _batches(store: Store) -> Iterator[tuple[str, str]]:
-    for folder in store.names(SWEEPS):
-        if (
-            folder.startswith("trials-")
-            and not folder.endswith(".zarr")
-            and not _is_link(store, SWEEPS, folder)
-        ):
-            yield from ((folder, name) for name in store.names(SWEEPS, folder) if _BATCH.fullmatch(name))
+    for folder in _trial_folders(store):
+        yield from ((folder, name) for name in store.names(SWEEPS, folder) if _BATCH.fullmatch(name))
 
 
 class Removal(NamedTuple):
@@ -110,7 +117,8 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
 
     def remove(folder: tuple[str, ...], files: dict[str, int], reason: str) -> None:
         removals.append(Removal("/".join(folder), sum(files.values()), reason))
-        for name in () if dry_run else files:
+        # The group's metadata goes first: what is half removed must not open.
+        for name in () if dry_run else sorted(files, key=lambda name: name != "zarr.json"):
             with suppress(FileNotFoundError):
                 store.fs.rm_file(store.url(*folder, name).rstrip("/"))
         if not dry_run:
@@ -131,16 +139,17 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
         if _in_use(store, match[1]) or store.entry(name) != entry:
             continue
         had_manifest = store.read("results", name, MANIFEST) is not None
-        if reason and had_manifest and not dry_run:
-            store.fs.rm_file(store.url("results", name, MANIFEST))
+        if reason and had_manifest and not dry_run and not _withdraw(store, name, match[1]):
+            continue
         for attempt in attempts:
             current = had_manifest and (entry is None or attempt == entry.manifest["data"])
             if (reason or not current) and not _is_link(store, "results", name, attempt):
                 files = store.files(store.url("results", name, attempt))
                 ours = {path: size for path, size in files.items() if not path or _OUR_FILE.fullmatch(path)}
                 remove(("results", name, attempt), ours, reason if current and reason else "left over")
-        if not dry_run:
-            _remove_empty_folders(store, ("results", name))
+        if store.local and not dry_run and not _in_use(store, match[1]):
+            with suppress(OSError):
+                store.fs.rmdir(store.url("results", name))
 
     def remove_if(stale: bool, key: str, *path: str, reason: str = "old") -> None:
         if stale and not _in_use(store, key) and not _is_link(store, *path):
@@ -152,8 +161,12 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
             )
 
     def is_old_file(*path: str) -> bool:
-        return older_than is not None and is_old(store.fs.modified(store.url(*path)).timestamp())
+        return older_than is not None and _age(store, *path) >= older_than
 
+    # A draft bears no key and lives for a moment, so only its age shows that its writer is gone.
+    for place in [(), ("leases",), ("reports",), *((SWEEPS, folder) for folder in _trial_folders(store))]:
+        for name in filter(_DRAFT.fullmatch, store.names(*place)):
+            remove_if(_age(store, *place, name) > _EXPIRY, "", *place, name, reason="left over")
     for folder, name in list(_batches(store)):
         damaged = store.read_json(SWEEPS, folder, name) is None
         stale = damaged or is_old_file(SWEEPS, folder, name)
@@ -162,9 +175,14 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
         for name in store.names(folder):
             if (match := _KEYED.fullmatch(name)) and match[2] == ".partial":
                 remove_if(True, match[1], folder, name, reason="left over")
+            elif match and match[2] == ".zarr" and store.dataset_damage(store.url(folder, name)):
+                remove_if(True, match[1], folder, name, reason="damaged")
+            elif match and match[2] == ".html":  # no lease names a report, whose key is known only at the end
+                idle = is_old_file(folder, name) and all(keys is None for _, keys in _leases(store))
+                remove_if(idle, match[1], folder, name)
             elif match and match[2]:
                 dated = (folder, name, "zarr.json") if match[2] == ".zarr" else (folder, name)
-                remove_if(store.fs.exists(store.url(*dated)) and is_old_file(*dated), match[1], folder, name)
+                remove_if(is_old_file(*dated), match[1], folder, name)
             elif match and not dry_run and not _in_use(store, match[1]):
                 _remove_empty_folders(store, (folder, name))
     for name, keys in list(_leases(store)):
@@ -172,6 +190,29 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
             with suppress(FileNotFoundError):
                 store.fs.rm_file(store.url("leases", name))
     return removals
+
+
+def _withdraw(store: Store, name: str, key: str) -> bool:
+    """Take a result's manifest away, unless a run that has just begun may have seen it.
+
+    A run writes its lease and then reads manifests. Here the order is the reverse, so one sees the other.
+    """
+    manifest = store.read("results", name, MANIFEST)
+    with suppress(FileNotFoundError):
+        store.fs.rm_file(store.url("results", name, MANIFEST))
+    if not _in_use(store, key):
+        return True
+    if manifest:
+        store.write("results", name, MANIFEST, content=manifest, replace=False)
+    return False
+
+
+def _age(store: Store, *parts: str) -> float:
+    """Seconds since a file was written; negative if it is gone."""
+    try:
+        return max(0.0, time.time() - store.fs.modified(store.url(*parts)).timestamp())
+    except FileNotFoundError:
+        return -1.0
 
 
 def _is_link(store: Store, *parts: str) -> bool:

@@ -41,8 +41,13 @@ def run(
         screen.table(Table("", ["stage", "status", "why"], rows))
         return planned.summary()
 
-    with progress_display() as progress, Executor(progress, **cluster) as executor:
-        planned.complete(executor, rerun_from)
+    with planned.held():
+        with progress_display() as progress, Executor(progress, **cluster) as executor:
+            planned.complete(executor, rerun_from)
+        return _hand_over(planned, screen, exports, overwrite)
+
+
+def _hand_over(planned: Run, screen: Screen, exports: list[str], overwrite: bool) -> dict[str, Any]:
     rows = [
         [name, f"computed in {node.seconds:.1f} s" if node.reason else "cached"]
         for name, node in planned.nodes.items()

@@ -1,5 +1,6 @@
 """One sweep, from its plan to its report."""
 
+import errno
 import time
 import uuid
 from contextlib import closing, suppress
@@ -11,10 +12,10 @@ import xarray as xr
 
 from sarflow.catalogs.sources import own_digest
 from sarflow.catalogs.sweep import Sweep
-from sarflow.pipeline.datasets import write_dataset
+from sarflow.pipeline.datasets import open_dataset, write_dataset
 from sarflow.pipeline.executor import Executor
 from sarflow.pipeline.progress import Progress
-from sarflow.pipeline.store import SWEEPS, Store, content_key, stamp
+from sarflow.pipeline.store import SWEEPS, Store, StoreError, content_key, stamp
 from sarflow.pipeline.sweeps.journal import Journal
 from sarflow.pipeline.sweeps.summary import rerun_command, result_dataset
 from sarflow.pipeline.sweeps.table import summary_rows
@@ -68,11 +69,17 @@ class SweepRun:
             try:
                 result = self._publish()
                 self._write_files(result, options.report)
-            except InputError:
-                if self.computed or not self.store.fs.exists(self.path):
+            except (InputError, StoreError) as error:
+                # A read-only or full store still serves a sweep whose finished result it holds.
+                if not self._is_published(result := result_dataset(self.journal)):
                     raise
-                result = result_dataset(self.journal)  # a read-only store still serves a finished sweep
+                executor.progress.message(f"No report was written. {error}")
         return result.assign_attrs(self.summary())
+
+    def _is_published(self, result: xr.Dataset) -> bool:
+        if self.store.dataset_damage(self.path):
+            return False
+        return open_dataset(self.path)["status"].values.tolist() == result["status"].values.tolist()
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -144,8 +151,11 @@ class SweepRun:
                 if store.local:
                     with suppress(FileNotFoundError):
                         Path(self.path).rename(old)
-                    with suppress(OSError):  # a racing run put the same result there
+                    try:
                         Path(draft).rename(self.path)
+                    except OSError as error:
+                        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):  # a racing run was first
+                            raise
                 else:
                     # No rename here. The statuses and the metadata go last, so they never claim too much.
                     for name in sorted(

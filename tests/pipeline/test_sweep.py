@@ -226,8 +226,10 @@ def test_bad_sweeps(cli, arguments, words):
 def test_a_script_without_a_main_guard_starts_its_own_cluster(here):
     (here / "script.py").write_text(
         "import sarflow, xarray\n"
-        "def mine(profiles):\n"
-        "    return xarray.Dataset({'radial_velocity': 0.0})\n"
+        "class Guess(sarflow.Parameters):\n"
+        "    speed: float = 0.0\n"
+        "def mine(profiles, parameters: Guess):\n"
+        "    return xarray.Dataset({'radial_velocity': parameters.speed})\n"
         f"result = sarflow.sweep('accelerating-mover', 2, set={TINY} | {{'methods': [mine]}}, report=False)\n"
         "print(result['status'].values.ravel().tolist())\n"
     )
