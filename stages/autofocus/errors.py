@@ -59,15 +59,14 @@ class Errors:
         )
 
     def dataset(self, flight: Flight) -> xr.Dataset:
-        variables: dict[str, tuple] = {
+        along_sight = -self.phase[:, None] / flight.wavenumber * flight.sight(flight.centre, flight.time)
+        variables = {
             "phase_error": ("pulse", self.phase),
             "range_error": ("pulse", self.shift),
             "polynomial": ("term", self.polynomial),
+            "transverse_error": (("xyz", "pulse"), self.transverse.T),
+            "track_error": (("xyz", "pulse"), (self.transverse + along_sight).T),
         }
-        if self.transverse.any():
-            along_sight = -self.phase[:, None] / flight.wavenumber * flight.sight(flight.centre, flight.time)
-            variables["transverse_error"] = (("xyz", "pulse"), self.transverse.T)
-            variables["track_error"] = (("xyz", "pulse"), (self.transverse + along_sight).T)
         return label(
             xr.Dataset(variables, {"slow_time": ("pulse", flight.time + flight.mid_time)}),
             phase_error=("rad", "phase error at the scene centre"),

@@ -14,9 +14,8 @@ from sarflow.stages.profiles import Profiles
 
 _NEARBY_BINS = 32  # Doppler bins on each side of a point in which its clutter is measured
 _CLUTTER_RATIO = 2.3  # below this, the local level differs from the noise by chance
-_CLEAR_WALK = (
-    3.0  # range cells by which the next ambiguity must walk off for the search to have told them apart
-)
+_CLEAR_WALK = 3.0  # range cells of walk past which the search itself tells two ambiguities apart
+_REMATCHES = 3
 DECISIVE = 7.0  # log-likelihood ratio that settles an ambiguity
 
 
@@ -64,21 +63,38 @@ def fit_candidate(hypothesis: Hypothesis, search: Search, profiles: Profiles, no
         while reach < np.abs(time).max():
             parameters = fit(profiles, model, parameters, noise, np.abs(time) <= reach).parameters
             reach *= 1.5
-        return fit(profiles, model, parameters, noise)
+        fitted = fit(profiles, model, parameters, noise)
+        freed = model.off_the_mirror(fitted.parameters)
+        if (freed == fitted.parameters).all():
+            return fitted
+        # A step that ends at the mirror speed finds no slope there to lead it back.
+        return max(fitted, fit(profiles, model, freed, noise), key=lambda each: each.score)
 
-    fits = [fit_from(history)]
-    blind_speed = search.blind_speed
-    if fits[0].score > noise * search.detection_threshold / 2:
-        reach = int(
-            min(_CLEAR_WALK * profiles.resolution / (2 * half), 2 * strip.velocities[-1]) / blind_speed
-        )
+    def neighbours(history: NDArray, velocity: float) -> dict[float, Fit]:
+        """Fits of the other Doppler ambiguities, by their velocity."""
+        fastest, blind_speed = strip.velocities[-1], search.blind_speed
+        reach = int(min(_CLEAR_WALK * profiles.resolution / (2 * half), 2 * fastest) / blind_speed)
         shifts = [number * blind_speed for number in range(-reach, reach + 1) if number]
-        allowed = [shift for shift in shifts if abs(hypothesis.velocity + shift) <= strip.velocities[-1]]
-        fits += [fit_from(history - shift * time) for shift in allowed]
+        return {
+            velocity + shift: fit_from(history - shift * time)
+            for shift in shifts
+            if abs(velocity + shift) <= fastest
+        }
+
+    velocity, here = hypothesis.velocity, fit_from(history)
+    rivals = neighbours(history, velocity) if here.score > noise * search.detection_threshold / 2 else {}
+    # A history that was sharpened at a wrong ambiguity is a poor start, so a winner is compared afresh.
+    for _ in range(_REMATCHES):
+        leader = max(rivals, key=lambda each: rivals[each].score, default=None)
+        if leader is None or rivals[leader].score <= here.score:
+            break
+        velocity, here = leader, rivals[leader]
+        rivals = neighbours(here.histories[0], velocity)
+    fits = [here, *rivals.values()]
     best, *others = sorted(fits, key=lambda each: -each.score)
     noise = local_noise(doppler_power(profiles, best.histories[0], len(search.slots)), noise)
     on_ground = model.rates(model.states(best.parameters[None])[0])[1][0, ACROSS] > 0
-    ambiguous = bool(others) and best.score - others[0].score < DECISIVE * noise
+    ambiguous = bool(others and best.score - others[0].score < DECISIVE * noise)
     return Candidate(
         best.parameters, best.histories[0], best.score, on_ground * best.score / noise, ambiguous
     )

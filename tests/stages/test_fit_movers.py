@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scenes import X_BAND_RADAR, mover_echo, mover_profiles, reference_profiles
+from scenes import X_BAND_RADAR, in_memory, mover_echo, mover_profiles, reference_profiles
 
 from sarflow.stages.compress import compress
 from sarflow.stages.estimate import movers
@@ -167,3 +167,20 @@ def test_the_bound_on_the_papers_scene():
     bound = mover_bound(*mover_profiles(snr_db=40), MoverBound()).isel(target=0)
     for name, value in zip(TOLERANCES, (0.00061, 1.91, 0.344), strict=True):
         assert bound[f"{name}_bound"] == pytest.approx(value, rel=0.01)
+
+
+def test_a_search_that_starts_two_doppler_ambiguities_off():
+    settings = {
+        "radar.carrier_frequency": 16e9,
+        "radar.bandwidth": 50e6,
+        "radar.speed": 159.5887668694379,
+        "radar.slant_range": 11035.089637088606,
+        "radar.pulses": 444,
+        "radar.prf": 392.9540355334449,
+        "radar.pulse_duration": 2.205545297708877e-06,
+        "radar.sample_rate": 89645878.7260129,
+        "radar.swath": 250.3341268666639,
+    }
+    scene = {"movers": [], "random_movers": 3, "random_spread_db": 10, "snr_db": "inf", "seed": 33}
+    scored = in_memory("multi-mover", settings | {"scene": scene}, "score")["score"]
+    assert scored["false_targets"] == 0 and (np.abs(scored["radial_velocity_error"]) < 0.001).all()

@@ -75,3 +75,9 @@ def test_noise_alone():
 def test_the_bound_for_one_point():
     bound = ship_bound(*ship_profiles(snr_db=40))
     assert [bound[f"{name}_bound"].item() for name in NAMES] == pytest.approx([0.067, 0.00015], rel=0.01)
+
+
+def test_a_band_so_narrow_that_the_doppler_ambiguities_must_be_compared():
+    profiles, truth = ship_profiles(radar={"bandwidth": 20e6}, points=[[0, 0]], snr_db=45)
+    errors, standard = errors_of(profiles, truth, 1)
+    assert (np.abs(errors) < 4 * standard).all()
