@@ -1,5 +1,6 @@
 """Drawing labelled arrays: panels, axes with units, and maps in dB."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from sarflow.stages.kernels.signal import power
 
 _PIXELS = 400  # along each side of a map
+_LABEL_WIDTH = 34  # letters that fit along the lowest panel
 _READ_SAMPLES = 2**22  # at once
 
 
@@ -31,7 +33,12 @@ def literal(text: object) -> str:
 
 def axis_label(variable: xr.DataArray) -> str:
     units, name = variable.attrs.get("units", "1"), variable.attrs.get("long_name", variable.name)
-    return literal(f"{name} ({units})" if units != "1" else name)
+    return literal(textwrap.fill(f"{name} ({units})" if units != "1" else str(name), _LABEL_WIDTH))
+
+
+def line_name(variable: xr.DataArray, index: int) -> str:
+    """What to call one row of a 2-D variable."""
+    return "xyz"[index] if variable.dims[0] == "xyz" else literal(f"{variable.dims[0]} {index}")
 
 
 def decibels(levels: NDArray, span: float = 120.0) -> NDArray:
@@ -47,20 +54,31 @@ def coordinate(array: xr.DataArray, dim: Any) -> xr.DataArray:
 def draw_map(
     axes: Axes, array: xr.DataArray, span: float = 50.0, *, equal: bool = False, bar: bool = True
 ) -> None:
-    """A 2-D array in dB: complex values by their power, and real ones as powers. It is read in strips."""
+    """A 2-D array in dB: complex values by their power, and real ones as powers. It is read in strips.
+
+    With `equal`, axes in the same units get the same scale, unless the map would become a sliver.
+    """
     rows, columns = (coordinate(array, dim) for dim in array.dims)
+    left, right, bottom, top = extent = (*_edges(columns.values), *_edges(rows.values))
+    equal &= (
+        rows.attrs.get("units") == columns.attrs.get("units")
+        and 1 / 2 < abs((top - bottom) / (right - left)) < 2
+    )
+    # No more cells than the panel has pixels: resampling would drop or dim a sharp point.
+    pixels = int(min(_PIXELS, axes.bbox.width, axes.bbox.height))
     shown = axes.imshow(
-        decibels(_reduced(array), span),
+        decibels(_reduced(array, pixels), span),
         origin="lower",
-        extent=(*_edges(columns.values), *_edges(rows.values)),
+        extent=extent,
         aspect="equal" if equal else "auto",
+        interpolation="nearest",
         vmin=-span,
         vmax=0,
         cmap="magma",
     )
     axes.set(xlabel=axis_label(columns), ylabel=axis_label(rows))
     if bar:
-        axes.figure.colorbar(shown, ax=axes, label="dB", pad=0.02)
+        axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, 0.035, 1)), label="dB")
 
 
 def close_up(image: xr.DataArray, places: NDArray | None = None, pixels: int = 32) -> xr.DataArray:
@@ -85,10 +103,10 @@ def _edges(axis: NDArray) -> tuple[float, float]:
     return axis[0] - half, axis[-1] + half
 
 
-def _reduced(array: xr.DataArray) -> NDArray:
+def _reduced(array: xr.DataArray, pixels: int = _PIXELS) -> NDArray:
     """The highest power in each cell of a coarser grid, so that no point target is lost."""
     height, width = array.shape
-    down, across = -(-height // _PIXELS), -(-width // _PIXELS)
+    down, across = -(-height // pixels), -(-width // pixels)
     step = down * max(1, _READ_SAMPLES // (down * width))
     strips = []
     for first in range(0, height, step):

@@ -9,7 +9,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from sarflow.catalogs.paper import Figure
-from sarflow.pipeline.report.drawing import axis_label, coordinate, decibels, draw_map, literal, panels
+from sarflow.pipeline.report.drawing import (
+    axis_label,
+    coordinate,
+    decibels,
+    draw_map,
+    line_name,
+    literal,
+    panels,
+)
 from sarflow.pipeline.report.page import Picture
 from sarflow.pipeline.report.sweep import error_figure, rmse_figure, shared_legend
 from sarflow.pipeline.reproduce.experiments import MissingResultError, Results, Runs, Trials
@@ -52,15 +60,16 @@ def paper_pictures(figure: Figure, experiments: Sequence[Results]) -> Iterator[P
             yield _sweep_picture(figure, results)
     if shown := list(_panels(figure, [each for each in experiments if isinstance(each, Runs)])):
         columns = min(len(shown), figure.columns)
-        page, grid = panels(columns, -(-len(shown) // columns), 2.9 if columns > 2 else 3.5)
+        page, grid = panels(columns, -(-len(shown) // columns), 2.9 if columns > 3 or len(shown) > 4 else 3.5)
         for axes, panel in itertools.zip_longest(grid, shown):
             if panel is None:
                 axes.remove()
                 continue
             axes.set_title(literal(panel.title), fontsize=10)
             if figure.draw == "map":
-                axes.locator_params("x", nbins=4)
-                draw_map(axes, *panel.arrays.values(), figure.span, bar=False)
+                axes.locator_params("x", nbins=5)
+                [array] = panel.arrays.values()
+                draw_map(axes, array, figure.span, equal=True, bar=False)
             else:
                 _draw_lines(axes, panel, figure)
         if figure.draw == "map":
@@ -135,7 +144,7 @@ def _draw_lines(axes: Axes, panel: _Panel, figure: Figure) -> None:
         array = in_units(array, "mm")
         along = _in_degrees(coordinate(array, array.dims[-1]))
         for index, line in enumerate(np.atleast_2d(array.values)):
-            names = [method] * (len(panel.arrays) > 1) + [f"{array.dims[0]} {index}"] * (array.ndim > 1)
+            names = [method] * (len(panel.arrays) > 1) + [line_name(array, index)] * (array.ndim > 1)
             axes.plot(along, line, linestyle=style, label=literal(", ".join(names)))
         axes.set(xlabel=axis_label(along), ylabel=axis_label(array))
     axes.grid(alpha=0.3)

@@ -30,7 +30,7 @@ class Picture(NamedTuple):
 
 
 class Marked(str):
-    """A table's cell that the page colours: "good", "bad" or "open"."""
+    """A table's cell with a style of the page: "good", "bad", "open" or "number"."""
 
     tone: str
 

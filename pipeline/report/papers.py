@@ -49,11 +49,12 @@ def _study_section(study: Study) -> Section:
 
 
 def _claim_cells(row: Row) -> list[str]:
-    claim = row.claim
+    claim, (published, *ours) = row.claim, row.cells()
     return [
         claim.heading,
-        claim.source,
-        *row.cells(),
+        Marked(claim.source, "number"),
+        published,
+        *(Marked(cell, "number") for cell in ours),
         str(row.trials or "-"),
         Marked(row.verdict, _TONES[row.verdict]),
         " ".join(dict.fromkeys((row.reason, claim.basis))),

@@ -7,7 +7,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from sarflow.pipeline.report.drawing import axis_label, close_up, coordinate, decibels, draw_map, panels
+from sarflow.pipeline.report.drawing import (
+    axis_label,
+    close_up,
+    coordinate,
+    decibels,
+    draw_map,
+    line_name,
+    panels,
+)
 from sarflow.pipeline.report.page import Picture
 from sarflow.stages.kernels.signal import power
 
@@ -15,7 +23,7 @@ Results = Mapping[str, xr.Dataset]  # every stage's dataset, by its name
 Painter = Callable[[xr.Dataset, Results], Iterator[Picture]]
 
 _CURVES = ("_error", "spectrum", "_curve", "_correction")  # how the names of variables worth a plot end
-_PLACES = {
+_PLACES: dict[tuple[str, ...], tuple[str, ...]] = {
     ("y", "x"): ("y_position", "x_position"),
     ("range", "cross_range"): ("slant_range", "along_track_position"),
 }
@@ -81,14 +89,14 @@ def images(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
     near = close_up(image, places if at_targets else None, 24)
     for axes, shown, title in ((whole, image, "whole"), (part, near, "close-up")):
         if shown.size:
-            height, width = (float(np.ptp(shown[dim].values)) or 1.0 for dim in shown.dims)
-            same_units = len({shown[dim].attrs.get("units") for dim in shown.dims}) == 1
-            draw_map(
-                axes, shown, 45 if axes is whole else 35, equal=same_units and 1 / 2 < height / width < 2
-            )
+            draw_map(axes, shown, 45 if axes is whole else 35, equal=True)
             axes.set_title(title, fontsize=11)
             axes.set_autoscale_on(False)
-    caption = "The image's power."
+    if near.size:
+        part.locator_params("x", nbins=4)
+        left, right, bottom, top = part.images[0].get_extent()
+        whole.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "w--", linewidth=0.6)
+    caption = "The image's power. The dashed frame is the close-up."
     if places is not None and len(places):
         _mark(whole, places, "o", "cyan", "estimated position")
         if (truth := _places(image, results.get("scene", xr.Dataset()))) is not None:
@@ -96,7 +104,7 @@ def images(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         if len(places) <= _MOST_LABELS:
             _annotate(whole, places, list(_velocity_labels(results["estimate"])))
         figure.legend(loc="outside upper center", ncols=2, facecolor="0.25", labelcolor="white", framealpha=1)
-        caption += " Velocities are in m/s."
+        caption += " Labels give the radial and the along-track velocity (m/s)."
     yield Picture.of(figure, caption)
 
 
@@ -110,9 +118,8 @@ def _places(image: xr.DataArray, targets: xr.Dataset) -> NDArray | None:
 
 def _mark(axes: Axes, places: NDArray, marker: str, colour: str, meaning: str) -> None:
     size = (200 if marker == "s" else 100) / (1 if len(places) <= _MOST_LABELS else 2)
-    axes.scatter(
-        *places.T[::-1], size, "none", marker=marker, edgecolors=colour, linewidths=0.7, label=meaning
-    )
+    y, x = places.T
+    axes.scatter(x, y, size, c="none", marker=marker, edgecolors=colour, linewidths=0.7, label=meaning)
 
 
 def _annotate(axes: Axes, places: NDArray, texts: list[str]) -> None:
@@ -122,12 +129,13 @@ def _annotate(axes: Axes, places: NDArray, texts: list[str]) -> None:
         if np.isfinite(places[index]).all():
             spot = 0.02, 0.97 - 0.05 * row
             axes.annotate(
-                texts[index],
+                texts[index].ljust(max(map(len, texts))),  # so that no line crosses a longer label
                 tuple(places[index, ::-1]),
                 spot,
                 textcoords="axes fraction",
                 color="cyan",
                 fontsize=8,
+                family="monospace",
                 va="top",
                 arrowprops=arrow,
             )
@@ -136,11 +144,8 @@ def _annotate(axes: Axes, places: NDArray, texts: list[str]) -> None:
 def _velocity_labels(targets: xr.Dataset) -> Iterator[str]:
     for index in range(targets.sizes["target"]):
         target = targets.isel(target=index)
-        speeds = [
-            f"{float(target[f'{name}_velocity']):z.1f} {word}"
-            for name, word in (("radial", "radial"), ("along_track", "along"))
-            if np.isfinite(target.get(f"{name}_velocity", np.nan))
-        ]
+        values = [float(target.get(f"{name}_velocity", np.nan)) for name in ("radial", "along_track")]
+        speeds = [f"{value:z.1f}" if np.isfinite(value) else "-" for value in values]
         yield f"{index}: " + ("still" if target.get("still", False) else ", ".join(speeds))
 
 
@@ -215,11 +220,7 @@ def curves(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         figure, [axes] = panels(height=3.3)
         lines = np.atleast_2d(variable.values)[:_MOST_LABELS]
         for index, line in enumerate(lines):
-            axes.plot(
-                along,
-                line,
-                label="xyz"[index] if variable.dims[0] == "xyz" else f"{variable.dims[0]} {index}",
-            )
+            axes.plot(along, line, label=line_name(variable, index))
         axes.set(
             xlabel=axis_label(along),
             ylabel=axis_label(variable.assign_attrs(long_name=str(name).replace("_", " "))),

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from sarflow.catalogs.sweep import Sweep
 from sarflow.pipeline.report.drawing import axis_label, literal, panels
@@ -18,6 +19,7 @@ from sarflow.pipeline.sweeps.table import summary_tables
 from sarflow.pipeline.tables import Table, number
 
 _MOST_SLICES = 8  # combinations of the other axes that get pictures of their own
+_MANY_MISSING = 0.1  # past this share, an RMSE of the remaining trials can mislead
 _MARKERS = "os^Dv<>P"
 
 
@@ -127,7 +129,12 @@ def rmse_figure(part: xr.Dataset, along: str) -> Figure:
     for axes, name in zip(grid, part.attrs["quantities"], strict=True):
         positions = _positions(part, along, axes)
         for (method, style), marker in zip(_methods(part), itertools.cycle(_MARKERS)):
-            axes.plot(positions, method[f"{name}_rmse"], marker=marker, markersize=4, **style)
+            # An estimate on a grid can be exactly right, and 0 has no place on a logarithmic axis.
+            rmse = method[f"{name}_rmse"].where(lambda values: values > 0).values
+            axes.plot(positions, rmse, marker=marker, markersize=4, **style)
+            if (partial := (method[f"{name}_missing_rate"].values > _MANY_MISSING) & (rmse > 0)).any():
+                text = f"over {100 * _MANY_MISSING:g} % gave no value"
+                axes.plot(positions[partial], rmse[partial], "ko", fillstyle="none", markersize=9, label=text)
             limits = method[f"{name}_rmse_low"], method[f"{name}_rmse_high"]
             axes.fill_between(positions, *limits, color=style["color"], alpha=0.2, linewidth=0)
         if (part[f"{name}_bound"] > 0).any():
@@ -144,11 +151,15 @@ def rmse_figure(part: xr.Dataset, along: str) -> Figure:
         _name_panel(axes, name, "y", "RMSE", part[f"{name}_rmse"])
         if (part[f"{name}_rmse"] > 0).any():
             axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")
+            if np.ptp(np.log10(axes.get_ylim())) < 2:
+                axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_minor_formatter(NullFormatter())
     return shared_legend(figure)
 
 
 def error_figure(cell: xr.Dataset) -> Figure:
-    """Each method's errors on a signed logarithmic axis, so that tight and wild ones both show."""
+    """Each method's errors; on a signed logarithmic axis if tight and wild ones must both show."""
     figure, grid = _grid(len(cell.attrs["quantities"]))
     for axes, name in zip(grid, cell.attrs["quantities"], strict=True):
         errors = cell[f"{name}_error"]
@@ -160,15 +171,20 @@ def error_figure(cell: xr.Dataset) -> Figure:
         bound = float(cell[f"{name}_bound"])
         linear = 10 ** np.ceil(np.log10(bound if bound > 0 else np.quantile(sizes, 0.3)))
         reach = np.arcsinh(1.05 * sizes.max() / linear)
-        edges = linear * np.sinh(np.linspace(-reach, reach, 2 * int(np.clip(np.sqrt(errors[0].size), 5, 20))))
+        steps, wide = (
+            np.linspace(-1, 1, 2 * int(np.clip(np.sqrt(errors[0].size), 5, 20))),
+            sizes.max() > 30 * linear,
+        )
+        edges = linear * np.sinh(reach * steps) if wide else 1.05 * sizes.max() * steps
         for method, style in _methods(cell):
             values = method[f"{name}_error"].values
             if count := np.isfinite(values).sum():
                 axes.stairs(
                     np.histogram(values[np.isfinite(values)], edges)[0] / count, edges, linewidth=1.5, **style
                 )
-        if sizes.max() > 10 * linear:
+        if wide:
             axes.set_xscale("asinh", linear_width=linear)
+            axes.set_xlabel(f"{axes.get_xlabel()}, signed log scale")
             decades = linear * 10.0 ** np.arange(1, np.log10(sizes.max() / linear), max(1, int(reach / 4)))
             axes.set_xticks(
                 [*-decades, 0, *decades], [f"{tick:g}" for tick in (*-decades, 0, *decades)], fontsize=8

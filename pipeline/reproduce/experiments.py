@@ -38,7 +38,8 @@ class Results(ABC):
         self.computed = self.cached = 0  # stages of runs, or trials of a sweep
 
     @abstractmethod
-    def is_cached(self) -> bool: ...
+    def look_up(self) -> bool:
+        """Count what the store holds already, and say whether that is all."""
 
     @abstractmethod
     def complete(self, executor: Executor) -> None:
@@ -96,10 +97,12 @@ class Runs(Results):
                 needed.update(node.inputs if name in needed else ())
             run.nodes = {name: node for name, node in run.nodes.items() if name in needed}
 
-    def is_cached(self) -> bool:
+    def look_up(self) -> bool:
         for run in self.runs.values():
             run.look_up()
-        return not any(node.reason for run in self.runs.values() for node in run.nodes.values())
+        found = {node.key: node.reason is None for run in self.runs.values() for node in run.nodes.values()}
+        self.cached = sum(found.values())
+        return all(found.values())
 
     def complete(self, executor: Executor) -> None:
         for method, run in self.runs.items():
@@ -107,9 +110,7 @@ class Runs(Results):
                 run.complete(executor, report=False)
             except Exception as error:
                 self.errors[method] = _described(error)
-            statuses = [stage["status"] for stage in run.summary()["stages"]]
-            self.computed += statuses.count("computed")
-            self.cached += statuses.count("cached")
+            self.computed += sum(stage["status"] == "computed" for stage in run.summary()["stages"])
 
     def paths(self) -> dict[str, dict[str, str | None]]:
         return {method: {name: run.path(name) for name in run.nodes} for method, run in self.runs.items()}
@@ -135,8 +136,9 @@ class Trials(Results):
         self.run, self.trials = SweepRun(Sweep.load(sweep, settings | own), Store(store)), trials
         self.result = xr.Dataset()
 
-    def is_cached(self) -> bool:
+    def look_up(self) -> bool:
         self.run.look_up(_OPTIONS)
+        self.cached = self.run.cached
         return not self.run.summary()["pending"]
 
     def complete(self, executor: Executor) -> None:
@@ -150,7 +152,7 @@ class Trials(Results):
                 part = self.result.sel({"method": method})
                 if len(messages := part["message"].values[part["status"].values == FAILED]):
                     self.errors[method] = f"{len(messages)} of {part['status'].size} trials: {messages[0]}"
-        self.computed, self.cached = self.run.computed, self.run.cached
+        self.computed = self.run.computed
 
     def paths(self) -> str:
         return self.run.path

@@ -47,7 +47,8 @@ class Reproduction:
 
     def complete(self, executor: Executor) -> None:
         """Compute what the store lacks, judge every claim, and write the report and the CSV."""
-        if not all(each.is_cached() for each in self.experiments.values()):
+        cached = [each.look_up() for each in self.experiments.values()]
+        if not all(cached):
             # A store or a cluster that cannot be used is no one experiment's failure.
             self.store.create()
             _ = executor.client

@@ -43,7 +43,7 @@ class Row:
 
 
 def short(value: float) -> str:
-    digits = 5 if abs(value) >= 10 else 3
+    digits = 5 if abs(value) >= 10 else 4 if abs(value) >= 1 else 3
     return "-" if math.isnan(value) else f"{value:.{digits}g}"
 
 
@@ -74,7 +74,7 @@ def judge(claim: Claim, readings: Sequence[Reading], bound: float = math.nan) ->
     value = claim.value if isinstance(claim.value, float) else math.nan
     if claim.rule == "near":
         size, limit = abs(ours - value), claim.tolerance + STANDARD_ERRORS * error
-        what = f"Ours differs by {short(size)}"
+        what = f"Ours differs by {short(round(size, 9))}"
     elif claim.rule == "as close":
         truth = claim.truth or 0
         size, limit = abs(ours - truth), abs(value - truth) + claim.tolerance
@@ -93,5 +93,5 @@ def _in_order(claim: Claim, values: list[float]) -> tuple[bool, str]:
     ranked = sorted(zip(claim.methods, values, strict=True), key=lambda pair: sign * pair[1])
     found = symbol.join(f"{method} {short(value)}" for method, value in ranked)
     return holds, f"Ours: {found}" + (
-        ", as in the paper." if holds else f". The paper: {symbol.join(claim.methods)}."
+        ", as in the paper." if holds else f". The published order is {symbol.join(claim.methods)}."
     )

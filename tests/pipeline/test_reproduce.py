@@ -156,7 +156,7 @@ def test_an_order_must_hold_throughout():
 
     assert verdict("rising", 1, 2, 3)[0] and verdict("falling", 3, 2, 1)[0]
     assert not verdict("rising", 1, 1, 3)[0] and not verdict("rising", 1, 2, math.nan)[0]
-    assert verdict("rising", 1, 3, 2) == (False, "Ours: a 1 < c 2 < b 3. The paper: a < b < c.")
+    assert verdict("rising", 1, 3, 2) == (False, "Ours: a 1 < c 2 < b 3. The published order is a < b < c.")
 
 
 def test_measures_of_known_values():
@@ -184,7 +184,7 @@ def test_a_paper_end_to_end_and_then_from_the_cache(cli, scheduler):
     assert [each["verdict"] for each in first["claims"]] == ["reproduced", "not reproduced", "not checkable"]
     rate = xr.open_zarr(first["experiments"]["paper.one"]["result"]["paper"]["estimate"])["angular_velocity"]
     assert first["claims"][0]["ours"] == pytest.approx(np.degrees(rate.values[0]))
-    assert first["claims"][1]["trials"] == 3 and first["computed"] > 3
+    assert first["claims"][1]["trials"] == 3 and first["computed"] > 3 and not first["cached"]
     page = Path(first["report"]).read_text()
     assert page.count("<img") == 2 and "3 trials" in page and "<b>small" not in page
     with Path(first["csv"]).open(encoding="utf-8-sig") as file:
