@@ -17,6 +17,7 @@ from sarflow.stages.migrate.keystone import row_blocks
 _GRID = 3  # cells a side, with one sub-region in each
 _ROW_SHARE, _LEAST_ROWS, _WIDTH_SHARE = 0.02, 32, 0.1
 _COLUMNS = 200  # of the coarse map on which the sub-regions are chosen
+_CLEAR_OF_FLOOR = 5.0  # times the map's floor: noise alone seldom rises so high
 _KEPT_SHARE = 0.02  # of a sub-region's pixels, by the soft threshold
 
 
@@ -31,7 +32,7 @@ class Local(NamedTuple):
     phase: NDArray
     range_offset: float
     doppler_offset: float
-    contrast: float  # its excess over that of speckle, once focused
+    contrast: float  # its excess over that of speckle, before its own focus, which would sharpen noise too
 
 
 def choose_regions(data: NDArray, ranges: NDArray, design: Azimuth) -> list[Region]:
@@ -47,7 +48,9 @@ def choose_regions(data: NDArray, ranges: NDArray, design: Azimuth) -> list[Regi
     )
     reach = design.flight.doppler_reach()
     served = np.abs(design.doppler_offsets(0.0, design.frequencies[(edges[:-1] + edges[1:]) // 2])) <= reach
-    sharpness = np.maximum(sharpness - np.quantile(sharpness, 0.2), 0) * served
+    floor = np.quantile(sharpness, 0.2)
+    sharpness = np.maximum(sharpness - floor, 0) * served
+    lit = np.maximum(sharpness - _CLEAR_OF_FLOOR * floor, 0)
     height, width = (
         min(max(int(_ROW_SHARE * len(ranges)), _LEAST_ROWS), max(1, len(ranges) // _GRID)),
         int(_WIDTH_SHARE * _COLUMNS),
@@ -57,7 +60,7 @@ def choose_regions(data: NDArray, ranges: NDArray, design: Azimuth) -> list[Regi
     scores += ndimage.uniform_filter(sharpness, (height // 2 + 1, width // 2), mode="constant") / 4
     bounds = []
     for axis in (1, 0):
-        shares = np.cumsum(np.sqrt(sharpness.sum(axis=axis)))
+        shares = np.cumsum(np.sqrt(lit.sum(axis=axis)))
         first, last = np.searchsorted(shares, np.array([0.02, 0.98]) * shares[-1])
         bounds.append(list(pairwise(np.linspace(first, last + 1, _GRID + 1).astype(int))))
     regions = []
@@ -97,5 +100,6 @@ def local_phase(
     bright = np.maximum(sizes - np.quantile(sizes, 1 - _KEPT_SHARE), 0) * sizes + 1e-300
     range_offset = float(np.average(ranges, weights=bright.sum(axis=1)))
     frequency = float(np.average(design.frequencies[region.columns], weights=bright.sum(axis=0)))
-    contrast = np.mean(sizes**4) / max(np.mean(sizes**2) ** 2, 1e-300) - 2
+    levels = power(image[:, region.columns]).astype(float)
+    contrast = np.mean(levels**2) / max(np.mean(levels) ** 2, 1e-300) - 2
     return Local(phase, range_offset, float(design.doppler_offsets(range_offset, frequency)), float(contrast))

@@ -31,7 +31,7 @@ ONLY_COMMON = (
 
 _STRONGEST_SHARE, _LEAST_ROWS = 0.1, 64  # of the range cells, for the common phase
 _JUDGED_BLOCKS, _JUDGED_ROWS = 16, 24  # spread over the swath, on which entropy is compared
-_LEAST_CONTRAST = 0.5
+_LEAST_CONTRAST = 0.25
 _TRACK_PRIOR = 1.0  # m: how large a transverse error may be where the sub-regions cannot tell
 
 

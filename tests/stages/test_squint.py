@@ -298,3 +298,10 @@ def test_measured_gotcha(data, error, method, most):
     }
     settings = {"autofocus.method": method, "image.size": 512, "image.spacing": 0.2, "image.window": "none"}
     assert in_memory("spotlight", settings, "measure", given=given)["measure"]["entropy"] < most
+
+
+def test_sub_regions_avoid_the_part_of_the_window_that_holds_only_noise():
+    raw = {"radar.domain": "fast_time", "radar.pulse_duration": 5e-7, "radar.swath": 55, "radar.pulses": 1500}
+    done = squint(raw, "score")
+    assert np.ptp(done["migrate"]["range"].values) > 3 * 55
+    assert (np.abs(done["autofocus"]["region_range"]) < 30).all() and done["score"]["worst_pslr"] < -10
