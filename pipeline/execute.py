@@ -13,15 +13,16 @@ import xarray as xr
 from dask import threaded
 from dask.utils import format_bytes
 
-from sarflow.catalogs.recipe import Step, blaming
+from sarflow.catalogs.recipe import ECHO, Step, blaming
 from sarflow.pipeline import blocks
 from sarflow.pipeline.datasets import BLOCK_BYTES, clear, open_dataset, write_dataset
 from sarflow.pipeline.executor import Executor, Shared, machine_memory
 from sarflow.pipeline.plan import Node, part_name
+from sarflow.pipeline.readers.screening import Screening
 from sarflow.pipeline.readers.source import EchoSource
 from sarflow.pipeline.store import Entry, Store, StoreError, stamp
 from sarflow.stages.contract import IN_PLACE, Tasks
-from sarflow.stages.echo import require_finite, zero_lost_pulses
+from sarflow.stages.echo import IMPLAUSIBLE
 from sarflow.stages.errors import InputError
 
 _STEPS_AT_ONCE = 2
@@ -123,9 +124,15 @@ def execute(nodes: dict[str, Node], recipe_name: str, store: Store, executor: Ex
     pool = ThreadPoolExecutor(_STEPS_AT_ONCE)
     try:
         threaded.get(graph, list(graph), pool=pool)
-    except Exception:
+    except Exception as error:
         stopped.set()
         pool.shutdown(cancel_futures=True)  # a step that is under way still gets to commit
+        echo = nodes[ECHO].entry if ECHO in nodes else None
+        doubts = _doubts(echo.manifest.get("notes", [])) if echo else []
+        if doubts and isinstance(error, ValueError | ArithmeticError | MemoryError):
+            raise InputError(
+                f"{str(error).rstrip('.')}. The input may be the cause. {' '.join(doubts)}"
+            ) from error
         raise
     finally:
         stopped.set()
@@ -202,20 +209,18 @@ def _run_stage(
 def _read(source: EchoSource, url: str, attributes: dict[str, Any], executor: Executor) -> list[str]:
     """Copy the user's echo into the store, here: the workers need not see the user's files."""
     with source.open() as echo:
-        lost: set[int] = set()
+        screening = Screening(echo.sizes["pulse"])
 
         def load(selection: Mapping[Hashable, slice]) -> xr.Dataset:
             block = echo.isel(selection).compute()
-            first = selection["pulse"].start if selection else 0
-            lost.update((first + zero_lost_pulses(block["echo"].values)).tolist())
-            require_finite(block["echo"].values)
+            screening.take(block["echo"].values, selection.get("pulse", slice(None)))
             return block
 
         def described() -> dict[str, Any]:
-            if len(lost) == echo.sizes["pulse"]:
-                raise InputError("every pulse is NaN throughout. Check the file, and input.variable.")
-            text = f"{len(lost)} pulses, from pulse {min(lost, default=0)} on, are all NaN. They count as dropped."
-            return attributes | ({"notes": [*echo.attrs.get("notes", []), text]} if lost else {})
+            notes = [*echo.attrs.get("notes", []), *screening.notes()]
+            for text in _doubts(notes):
+                executor.progress.message(f"Warning: {text}")  # now, and not after a long run
+            return attributes | ({"notes": notes} if notes else {})
 
         block_bytes = executor.block_bytes() if executor.distributed else BLOCK_BYTES
         layout = None
@@ -225,13 +230,16 @@ def _read(source: EchoSource, url: str, attributes: dict[str, Any], executor: Ex
             )
         if layout is None:
             whole = load({})
-            write_dataset(whole := whole.assign_attrs(described()), url, block_bytes)
-            return whole.attrs.get("notes", [])
+            write_dataset(whole.assign_attrs(final := described()), url, block_bytes)
+            return final.get("notes", [])
         with executor.progress.task("  blocks", len(layout.slices)) as advance:
             remainders = []
             for rows in layout.slices:
                 remainders.append(blocks.write_block(rows, load, layout))
                 advance()
-        final = described()
-        layout.finish(remainders, final)
-        return final.get("notes", echo.attrs.get("notes", []))
+        layout.finish(remainders, final := described())
+        return final.get("notes", [])
+
+
+def _doubts(notes: list[str]) -> list[str]:
+    return [text for text in notes if IMPLAUSIBLE in text]

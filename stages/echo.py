@@ -86,18 +86,11 @@ def validate_echo(dataset: xr.Dataset) -> xr.Dataset:
     return note(label(result), *([notes] if isinstance(notes, str) else notes), *_doubts(result, dim))
 
 
-def zero_lost_pulses(samples: np.ndarray) -> np.ndarray:
-    """Set the pulses that are NaN throughout to zero, in place, and return their numbers."""
-    lost = np.isnan(samples[..., 0])
-    if lost.any():
-        lost = np.isnan(samples).all(axis=-1)
-        samples[lost] = 0
-    return np.flatnonzero(lost.reshape(-1, lost.shape[-1]).any(axis=0))
-
-
 def require_finite(samples: np.ndarray) -> None:
     """Refuse samples that hold NaN or infinity."""
-    if not np.isfinite(samples.sum()) and (bad := np.count_nonzero(~np.isfinite(samples))):
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = samples.sum()
+    if not np.isfinite(total) and (bad := np.count_nonzero(~np.isfinite(samples))):
         raise InputError(
             f"'echo' holds {bad} NaN or infinite samples. Set them to zero, or drop their pulses."
         )

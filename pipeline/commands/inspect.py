@@ -66,8 +66,7 @@ def inspect(path: str) -> dict[str, Any]:
 
 def _advise(screen: Screen, path: str, contents: Contents, closing: ExitStack) -> str | None:
     """Say how the file would be read, and return a recipe to fill in."""
-    stored = "sarflow_format" in contents.arrays or "attributes.sarflow_format" in contents.arrays
-    if stored and "echo" not in contents.arrays:
+    if contents.is_result:
         return None
     keys, recipe = Keys(contents, InputOptions(), (), closing), None
     screen.line()
@@ -106,7 +105,9 @@ def _type(array: Array) -> str:
 
 def _value(array: Array) -> Any:
     values = array.read()
-    return text_of(values) if values.size == 1 and values.dtype.kind == "S" else values.tolist()
+    if values.size != 1:
+        return values.tolist()
+    return text_of(values) if values.dtype.kind == "S" else values.item()
 
 
 def _glimpse(array: Array) -> str:

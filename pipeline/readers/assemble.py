@@ -47,6 +47,10 @@ class _LazyEcho(BackendArray):
 
 def assemble(keys: Keys) -> xr.Dataset:
     """The echo in standard form, with its samples unread, and a note of all that was not said outright."""
+    if keys.contents.is_result and keys.options.variable is None:
+        raise InputError(
+            "it is a result of sarflow, and no echo. Give the data, or the result of the stage 'echo'."
+        )
     samples = find_samples(keys)
     require_complete(samples, keys)
     array = complex_samples(samples, keys)
@@ -87,7 +91,7 @@ def _lazy(array: Array, samples: Samples, keys: Keys) -> Any:
             f"I and Q are unsigned, and {zero} is taken as zero. If it is not, set input.zero_level."
         )
     gain = keys.vector("pulse_gain_db", "pulse", array.shape[-2])
-    if gain is not None and np.abs(gain).max() > 300:
+    if gain is not None and np.abs(gain).max() > 700:
         raise InputError(f"'pulse_gain_db' reaches {np.abs(gain).max():g} dB. Give the gains in dB.")
     factors = None if gain is None else (10 ** (gain / 20)).astype(np.float32)
     return indexing.LazilyIndexedArray(_LazyEcho(array, zero or 0, factors, keys.options.conjugate))
@@ -260,7 +264,7 @@ def _add_response(echo: xr.Dataset, keys: Keys) -> None:
     response, frequency, coverage = (arrays.get(name) for name in ("response", "range_frequency", "coverage"))
     if "[" in (keys.options.variable or ""):  # a part of the profiles
         return
-    if periodic := arrays.get("periodic") or arrays.get("attributes.periodic"):
+    if periodic := arrays.get("periodic"):
         echo.attrs["periodic"] = bool(periodic.read().any())
     if (
         response

@@ -17,7 +17,7 @@ from sarflow.pipeline.readers.options import InputOptions
 from sarflow.stages.errors import InputError
 
 FLAT = "flat binary, or a format that is not known"
-_MAPPED_BYTES = 2**26  # a smaller member of an archive is read whole, and so checked against its checksum
+_CHECKED_BYTES = 2**26  # a smaller member of an archive is read whole, and so checked against its checksum
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], str, np.dtype]:
@@ -55,7 +55,7 @@ def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Ar
         return unreadable(shape)
     if start + size > member.file_size:
         raise damaged(f"'{member.filename}' is shorter than its shape calls for")
-    if member.compress_type == zipfile.ZIP_STORED and size > _MAPPED_BYTES:
+    if member.compress_type == zipfile.ZIP_STORED and size > _CHECKED_BYTES:
         with path.open("rb") as file:
             file.seek(member.header_offset + 26)  # the lengths of the name and of the extra field
             start += member.header_offset + 30 + sum(struct.unpack("<2H", file.read(4)))

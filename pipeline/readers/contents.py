@@ -17,6 +17,7 @@ from sarflow.stages.errors import InputError
 
 Window = tuple[slice, ...]  # one rising slice for each axis
 
+_MAPPED_BYTES = 2**25  # of a file at once
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
 _BOOKKEEPING = re.compile(
     r"_.*|MATLAB_.*|units|long_name|coordinates|scale_factor|add_offset|CLASS|NAME|(DIMENSION|REFERENCE)_L.*"
@@ -32,6 +33,8 @@ def reading() -> Iterator[None]:
         raise
     except PermissionError as error:
         raise InputError(f"it cannot be read ({error.strerror}). Check its rights.") from None
+    except BlockingIOError:
+        raise InputError("another program has it open for writing. Close it there.") from None
     except Exception as error:
         raise damaged(str(error)[:200] or type(error).__name__) from error
 
@@ -77,10 +80,21 @@ class Array:
         require_length(path, offset + math.prod(shape) * dtype.itemsize)
         if 0 in shape:
             return cls.of(np.empty(shape, dtype))
-        # A new map for each read, so that pages already read do not stay in this process's memory.
-        return cls(
-            shape, dtype, lambda window: np.array(np.memmap(path, dtype, "r", offset, shape, order)[window])
-        )
+        if not shape:
+            return cls.of(np.fromfile(path, dtype, 1, offset=offset).reshape(()))
+        outer = 0 if order == "C" else len(shape) - 1
+        reach = max(1, _MAPPED_BYTES * shape[outer] // max(1, math.prod(shape) * dtype.itemsize))
+
+        def fetch(window: Window) -> NDArray:
+            # A new map for each strip, so that the pages already read do not count as this process's memory.
+            runs = [range(size)[each] for size, each in zip(shape, window, strict=True)]
+            values, before = np.empty([len(run) for run in runs], dtype, order), (slice(None),) * outer
+            for first in range(0, len(runs[outer]), reach):
+                strip = (*before, slice(first, first + reach))
+                values[strip] = np.memmap(path, dtype, "r", offset, shape, order)[window][strip]
+            return values
+
+        return cls(shape, dtype, fetch)
 
     @property
     def size(self) -> int:
@@ -185,6 +199,11 @@ class Contents:
     format: str
     arrays: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_result(self) -> bool:
+        """Whether sarflow wrote it, and it is no echo."""
+        return "sarflow_format" in self.arrays and "echo" not in self.arrays
 
     def add(self, name: str, array: Array, attributes: Mapping[Any, Any]) -> None:
         """An array with its attributes, of which netCDF's for units, packing and fill take effect."""

@@ -46,7 +46,9 @@ def expand(paths: Sequence[Path]) -> list[Path]:
             )
         inside = sorted(path.glob("*.mat")) if path.is_dir() and not is_zarr(path) else [path]
         if not inside:
-            raise InputError(f"{path}: the folder holds no data file. Name a file, or a Zarr dataset.")
+            raise InputError(
+                f"{path}: the folder is no Zarr dataset, and holds no .mat file. Name a file in it."
+            )
         files += inside
     return files
 

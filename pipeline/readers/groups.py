@@ -69,6 +69,8 @@ def _hdf5_array(node: Any, attributes: dict[str, Any], matlab: bool) -> Array:
         return node[window]
 
     array = Array(node.shape, node.dtype, fetch)
+    if node.dtype.kind == "O" and node.size == 1 and isinstance(text := array.read().item(), bytes):
+        array = Array.of(np.full(node.shape, text_of(text), np.dtypes.StringDType()))
     if node.dtype.subdtype:  # an array type, such as a pair
         base, inner = node.dtype.subdtype
         array = Array(

@@ -98,7 +98,7 @@ class Keys:
             return vector and array.dtype.kind in "iufm"
         if key == "scene_centre":
             return array.is_real and shape == (3,)
-        if array.size == 1 and array.dtype.kind in "SUO":
+        if array.size == 1 and array.dtype.kind in "SUTO":
             return bool(re.match(r"[-+.]?\d", text_of(array.read())))
         return array.is_real and (not shape or (vector and key == "reference_range"))
 

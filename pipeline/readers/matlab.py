@@ -23,6 +23,7 @@ from sarflow.pipeline.readers.contents import (
     paired,
     require_length,
     require_memory,
+    text_of,
 )
 
 MOST_CELLS = 64  # of a cell array or struct array that are listed one by one
@@ -183,6 +184,26 @@ def open_v5(path: Path) -> Contents:
             if _list_matrix(path, element, None, contents.arrays):
                 element.verify()
             position += 8 + length
+    return _labelled(contents) if any(name.startswith("long_name.") for name in contents.arrays) else contents
+
+
+def _labelled(saved: Contents) -> Contents:
+    """A file of `sarflow export`, whose structs `dims`, `units` and `attributes` describe its variables."""
+    contents, arrays = Contents(saved.format), saved.arrays
+    for name, array in arrays.items():
+        owner, _, leaf = name.partition(".")
+        if f"dims.{name}" in arrays and f"units.{name}" in arrays:
+            dims, units = (text_of(arrays[f"{each}.{name}"].read()) for each in ("dims", "units"))
+            named = tuple(filter(None, dims.split(",")))
+            if set(spare := array.shape[len(named) :]) == {1}:
+                array = array.part([*[slice(None)] * len(named), *[0] * len(spare)])
+            contents.arrays[name] = replace(
+                array, dims=named if len(named) == len(array.shape) else None, units=units
+            )
+        elif owner == "attributes" and leaf:
+            contents.arrays.setdefault(leaf, replace(array.squeezed(), attribute=True))
+        elif owner not in ("dims", "units", "long_name") or f"dims.{leaf}" not in arrays:
+            contents.arrays[name] = array
     return contents
 
 

@@ -68,7 +68,7 @@ def _domains(samples: Samples, keys: Keys) -> list[str]:
 
 def _meaning(key: str) -> str:
     text = (InputOptions.model_fields[key].description or "").rstrip(".")
-    return text[0].lower() + text[1:]
+    return text if text.startswith("I ") else text[0].lower() + text[1:]
 
 
 def _example_dims(samples: Samples, dim: str) -> str:

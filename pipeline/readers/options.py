@@ -30,7 +30,7 @@ UNITS = {
 
 
 def _split(value: Any) -> Any:
-    return re.split(r"\s*,\s*|\s+", value.strip()) if isinstance(value, str) else value
+    return re.split(r"\s*,\s*|\s+", value.strip().lower()) if isinstance(value, str) else value
 
 
 def _text(value: Any) -> Any:

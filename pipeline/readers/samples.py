@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow.pipeline.readers.binary import FLAT
-from sarflow.pipeline.readers.contents import Array, Window, as_complex, dotted, paired, shown, text_of
+from sarflow.pipeline.readers.contents import Array, Window, as_complex, paired, shown
 from sarflow.pipeline.readers.keys import Keys, listed
 from sarflow.stages.echo import SAMPLE_DIMS
 from sarflow.stages.errors import InputError
@@ -56,7 +56,7 @@ def find_samples(keys: Keys) -> Samples:
         _require_pulses_first(keys)
     elif keys.contents.format == FLAT:
         _require_pulses_first(keys)
-    labels = array.dims or _saved_dims(keys, samples.name, array)
+    labels = array.dims
     halves = tuple(size // 2 for size in array.shape) if options.interleaved and not array.is_complex else ()
     labelled = labels is not None and {"pulse"} < set(labels) <= {*SAMPLE_DIMS, "pulse", "channel", "iq"}
     keys.settle_on(samples.name, array.shape + halves, labelled)
@@ -64,7 +64,7 @@ def find_samples(keys: Keys) -> Samples:
     if samples.dims and not array.is_complex and "iq" not in samples.dims and not options.interleaved:
         samples.open_keys["imaginary"] = (
             "NAME",
-            f"the array of Q: '{samples.name}' is real. If I and Q alternate in it, --set input.interleaved=true",
+            f"the array of Q: '{samples.name}' is real. Or input.interleaved=true; magnitudes cannot be focused",
         )
     return samples
 
@@ -167,13 +167,6 @@ def _named(keys: Keys, reference: str, imaginary: str | None) -> Samples:
     return Samples(name, imaginary or "", array, unsigned=part_type if part_type.kind == "u" else None)
 
 
-def _saved_dims(keys: Keys, name: str, array: Array) -> tuple[str, ...] | None:
-    """The names that `sarflow export` puts in a MATLAB file."""
-    saved = keys.contents.arrays.get(dotted("dims", name))
-    dims = tuple(text_of(saved.read()).split(",")) if saved and saved.dtype.kind == "U" else ()
-    return dims if len(dims) == len(array.shape) else None
-
-
 def _name_axes(
     keys: Keys, array: Array, labels: tuple[str, ...] | None, name: str
 ) -> tuple[Array, tuple[str, ...] | None]:
@@ -221,6 +214,8 @@ def _are_dims(dims: tuple[str, ...]) -> bool:
 def _from_vectors(keys: Keys, array: Array) -> tuple[str, ...] | None:
     """The axes of a matrix, if the file has one sample axis and it fits only one of them."""
     along = [dim for dim in SAMPLE_DIMS if keys.has(dim)]
+    if keys.has("chirp_rate", "pulse_duration") and along != ["fast_time"]:
+        return None  # raw echoes are often saved beside the axes of their spectra and profiles
     if len(along) != 1 or not array.is_complex or len(set(array.shape)) != 2 or len(array.shape) != 2:
         return None
     vector = keys.array(along[0])

@@ -195,7 +195,8 @@ def test_large_matlab_arrays(compressed, nested, tmp_path):
 
 @pytest.mark.parametrize("form", ["v4", "v5", "npy", "npz", "hdf5 compound", "zarr 2", "flat int8", "v7.3"])
 def test_a_few_pulses_are_read_without_the_rest(form, tmp_path, monkeypatch):
-    monkeypatch.setattr("sarflow.pipeline.readers.binary._MAPPED_BYTES", 0)
+    monkeypatch.setattr("sarflow.pipeline.readers.binary._CHECKED_BYTES", 0)
+    monkeypatch.setattr("sarflow.pipeline.readers.contents._MAPPED_BYTES", 3000)
     samples = (np.arange(2**18) % 101 + 1j).astype(np.complex64).reshape(-1, 64)
     save, keys = FORMS[form]
     if form == "zarr 2":

@@ -113,6 +113,37 @@ def test_one_message_lists_all_that_is_missing(cli):
     assert "carrier_frequency" not in outcome.err
 
 
+def test_raw_echoes_beside_a_frequency_axis_are_not_taken_for_spectra(here):
+    with pytest.raises(InputError, match=r"input\.dims"):
+        read(saved(f=(np.arange(24) - 12) * 1e6, fc=9e9, Kr=1e12))
+
+
+def test_a_wrong_unit_is_named_at_once_and_when_a_stage_fails(cli):
+    command = f"run spotlight --input {saved(freq=FREQUENCY / 1e9)}"
+    assert cli(command).refuses("Warning: A carrier of 9.31692 Hz", "tx_position")
+    assert cli(command).refuses("may be the cause. A carrier of 9.31692 Hz")
+
+
+@pytest.mark.parametrize("level", [1e-30, 1e25])
+def test_samples_near_the_ends_of_single_precision(cli, no_pictures, level):
+    command = (
+        f"run spotlight --until echo --input {saved(s=level * SAMPLES / abs(SAMPLES).max(), freq=FREQUENCY)}"
+    )
+    remedy = f"input.pulse_gain_db={-20 * np.log10(level):.0f}"
+    assert remedy in cli(command).out and "implausible" not in cli(f"{command} --set {remedy}").out
+
+
+def test_an_exported_image_is_shown_but_is_no_echo(cli):
+    image = xr.Dataset(
+        {"image": (("range", "cross_range"), SAMPLES)}, {"range": FREQUENCY}, {"sarflow_format": 1}
+    )
+    sarflow.export(image, "image.mat")
+    shown = cli("inspect image.mat --json").json
+    assert shown["variables"].keys() == {"image", "range"} and shown["starter"] is None
+    assert shown["variables"]["range"]["dims"] == ["range"]
+    assert cli("run rotating-isar --input image.mat").refuses("no echo")
+
+
 def test_a_square_array_does_not_show_its_order(here):
     with pytest.raises(InputError, match=r"input\.dims"):
         read(saved(s=SAMPLES[:10], freq=FREQUENCY[:10]))
