@@ -246,7 +246,7 @@ def _add_straight_track(echo: xr.Dataset, keys: Keys, dim: str) -> None:
     middle = echo[dim].values.mean() * scale + (
         echo["reference_range"].values.mean() if "reference_range" in echo else 0
     )
-    if middle <= abs(height) or keys.options.reference_range == "scene_centre":
+    if middle <= abs(height):
         raise InputError(
             f"the scene cannot be placed from a range of {middle:g} m and a height of {height:g} m. Check the "
             "ranges and their units, or pass --set input.scene_centre=X,Y,Z: the track runs along x, over the origin."

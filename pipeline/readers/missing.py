@@ -18,9 +18,11 @@ _DOMAINS = {
 }
 _INSTEAD = {
     "start_frequency": "or name the vector, in input.frequency",
+    "scene_centre": "the track runs along x, over the origin",
     "start_range": "or input.start_delay",
     "chirp_rate": "or input.bandwidth with input.chirp=up or down",
 }
+_EXAMPLES = {"chirp": "up", "reference_range": "scene_centre", "scene_centre": "X,Y,Z"}
 _RELEVANT = {
     "frequency": ("frequency", "start_frequency", "frequency_step", "step_interval"),
     "range": ("range", "carrier_frequency", "bandwidth", "range_step", "sample_rate", "start_range"),
@@ -56,6 +58,7 @@ def _lacking(keys: Keys, dim: str) -> list[str]:
         }
     if keys.given("speed"):
         met["prf"] = has("prf", "slow_time")
+        met["scene_centre"] = has("scene_centre") or keys.options.reference_range != "scene_centre"
     if dim != "fast_time" and (keys.given("speed") or (has("tx_position") and not keys.labelled)):
         met["reference_range"] = has("reference_range") or (dim == "range" and has("start_range"))
     return [key for key, known in met.items() if not known]
@@ -107,12 +110,12 @@ def require_complete(samples: Samples, keys: Keys) -> None:
     lines = [line(key, *each) for key, each in samples.open_keys.items()]
     domains = _domains(samples, keys)
     if len(domains) == 1:
-        lines += [line(key, "up" if key == "chirp" else "VALUE") for key in _lacking(keys, domains[0])]
+        lines += [line(key, _EXAMPLES.get(key, "VALUE")) for key in _lacking(keys, domains[0])]
     else:
         lines.append(f"  input.dims, {_about_dims(samples)}. Choose one, and swap the names if need be:")
         for dim in domains:
             lines.append(line("dims", _example_dims(samples, dim), f"for {_DOMAINS[dim]}"))
-            lines += [line(key, "up" if key == "chirp" else "VALUE", indent=6) for key in _lacking(keys, dim)]
+            lines += [line(key, _EXAMPLES.get(key, "VALUE"), indent=6) for key in _lacking(keys, dim)]
     if not keys.has("prf", "slow_time") and not keys.given("speed"):
         lines.append(line("prf", why="pulses each second (Hz); only a still scene does without"))
     if not keys.has("tx_position", "speed"):

@@ -167,6 +167,7 @@ def test_a_square_array_does_not_show_its_order(here):
         ({"prf": "5 m"}, "number of Hz"),
         ({"prf": "n metres/s"}, "no unit"),
         ({"frequency_step": 0}, "cannot be 0"),
+        ({"speed": 50, "prf": 100, "reference_range": "scene_centre"}, "Add:\n  --set input.scene_centre"),
         ({"tx_position": "real", "reference_range": 0}, "not 10 x 3"),
         ({"speed": 50, "prf": 100, "reference_range": 500, "height": "3 km"}, "cannot be placed"),
     ],
