@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from sarflow.catalogs.recipe import blaming
-from sarflow.pipeline.datasets import open_dataset, plain
-from sarflow.pipeline.store import MANIFEST, Store
+from sarflow.pipeline.datasets import plain
 from sarflow.pipeline.sweeps.table import summary_rows
 from sarflow.pipeline.tables import csv_text, heading
+from sarflow.pipeline.upkeep import open_result
 from sarflow.stages.errors import InputError
 from sarflow.stages.labels import COMMON
 
@@ -115,25 +115,7 @@ def _dataset(result: Any, path: Path) -> xr.Dataset:
         raise InputError(
             f"a {type(result).__name__} cannot be exported. Give an xarray Dataset, or a run's tree."
         )
-    _check_intact(Path(result))
-    try:
-        return open_dataset(os.fspath(result), dask=True)
-    except (OSError, ValueError, KeyError, ImportError):
-        raise InputError(
-            f"{result}: it is no stored result. Give a .zarr path that `sarflow run` or `sarflow sweep` printed."
-        ) from None
-
-
-def _check_intact(path: Path) -> None:
-    """A lost chunk reads as NaN, and outside the store nothing would tell it from a true one."""
-    if (path.parent / MANIFEST).is_file():
-        store = Store(path.resolve().parent.parent.parent)
-        if (entry := store.entry(path.resolve().parent.name)) and (
-            fault := store.damage(entry, thorough=True)
-        ):
-            raise InputError(
-                f"{path}: it is damaged ({fault}). Run `sarflow cache prune`, then its recipe again."
-            )
+    return open_result(os.fspath(result), verified=True)
 
 
 def _joined(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:

@@ -124,6 +124,17 @@ class Store:
                 with suppress(OSError):
                     draft.unlink()
 
+    def upload(self, draft: str, url: str, *, last: str) -> None:
+        """Copy a small dataset to where nothing can be renamed. Names that start with `last` follow the rest."""
+        source, root = fsspec.core.url_to_fs(draft)
+        contents = {path[len(root) + 1 :]: source.cat_file(path) for path in source.find(root)}
+        group = contents.pop("zarr.json")
+        for late in (False, True):
+            self.fs.pipe(
+                {f"{url}/{name}": each for name, each in contents.items() if name.startswith(last) == late}
+            )
+        self.fs.pipe_file(f"{url}/zarr.json", group)
+
     def write_json(self, *parts: str, content: Any, replace: bool = True) -> bool:
         """Write plain data with a checksum."""
         sealed = {"checksum": content_key(content), "content": content}

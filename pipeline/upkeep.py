@@ -9,11 +9,14 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+import xarray as xr
 
-from sarflow.pipeline.store import MANIFEST, MARKER, SWEEPS, Store
+from sarflow.pipeline.datasets import open_dataset
+from sarflow.pipeline.store import MANIFEST, MARKER, SWEEPS, Store, require_known_format
 from sarflow.stages.errors import InputError
 
 _RENEWAL, _EXPIRY = 60.0, 900.0  # s
@@ -71,6 +74,32 @@ def _in_use(store: Store, key: str) -> bool:
 def require_store(store: Store) -> None:
     if store.read(MARKER) is None and not all(map(_DRAFT.fullmatch, store.names())):
         raise InputError(f"{store.location}: it is not a sarflow store. Name one with --store.")
+
+
+def open_result(path: str, *, verified: bool) -> xr.Dataset:
+    """A stored dataset, by the path or URL that a command printed.
+
+    A lost chunk reads as NaN, and outside the store nothing would tell it from a true one: hence `verified`.
+    """
+    url = path.rstrip("/") if "://" in path else Path(path).resolve().as_posix()
+    place = re.fullmatch(r"(.+)/(?:results/([^/]+-[0-9a-f]{20})/[^/]+|sweeps/[^/]+-[0-9a-f]{20})\.zarr", url)
+    if place and (store := Store(place[1])).files(url) and verified:
+        entry = store.entry(place[2]) if place[2] else None
+        damage = (
+            store.damage(entry, thorough=True) if entry and entry.url == url else store.dataset_damage(url)
+        )
+        if damage:
+            raise InputError(
+                f"{path}: it is damaged ({damage}). Run `sarflow cache prune`, then its recipe again."
+            )
+    try:
+        dataset = open_dataset(path, dask=True)
+    except (OSError, ValueError, KeyError, ImportError):
+        raise InputError(
+            f"{path}: it is no stored result. Give a .zarr path that `sarflow run` or `sarflow sweep` printed."
+        ) from None
+    require_known_format(dataset.attrs.get("sarflow_format", 0), path)
+    return dataset
 
 
 def verify(store: Store) -> dict[str, str | None]:

@@ -18,6 +18,7 @@ from sarflow.pipeline.readers.options import InputOptions
 from sarflow.pipeline.readers.samples import find_samples
 from sarflow.pipeline.tables import Table, target_table, transposed
 from sarflow.pipeline.terminal import Screen
+from sarflow.pipeline.upkeep import open_result
 from sarflow.stages.errors import InputError
 
 _MOST_ROWS = 200
@@ -25,9 +26,12 @@ _LONGEST_VECTOR = 2**20  # whose ends are shown
 
 
 def inspect(path: str) -> dict[str, Any]:
-    files, screen = expand([Path(path).expanduser()]), Screen()
+    stored = open_result(path, verified=False) if "://" in path else None
+    files, screen = expand([Path(path).expanduser()] if stored is None else []), Screen()
     with blaming(path), ExitStack() as closing:
-        contents = open_files(files, InputOptions(), closing)
+        contents = (
+            open_files(files, InputOptions(), closing) if stored is None else Contents.of(stored, "Zarr")
+        )
         arrays = {name: each for name, each in contents.arrays.items() if not each.attribute}
         rows = [
             [name, _dimensions(each), _type(each), each.units, _glimpse(each)]

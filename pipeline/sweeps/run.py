@@ -12,7 +12,7 @@ import xarray as xr
 
 from sarflow.catalogs.sources import own_digest
 from sarflow.catalogs.sweep import Sweep
-from sarflow.pipeline.datasets import open_dataset, write_dataset
+from sarflow.pipeline.datasets import clear, open_dataset, write_dataset
 from sarflow.pipeline.executor import Executor
 from sarflow.pipeline.progress import Progress
 from sarflow.pipeline.store import SWEEPS, Store, StoreError, content_key, stamp
@@ -145,6 +145,8 @@ class SweepRun:
         result = result_dataset(self.journal).assign_attrs(stamp(details))
         store = self.store
         draft, old = (store.url(SWEEPS, f"{uuid.uuid4().hex[:12]}-{self.key}.partial") for _ in range(2))
+        if not store.local:
+            draft = f"memory://{uuid.uuid4().hex}"
         try:
             with store.writing():
                 write_dataset(result, draft)
@@ -157,15 +159,11 @@ class SweepRun:
                         if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):  # a racing run was first
                             raise
                 else:
-                    # No rename here. The statuses and the metadata go last, so they never claim too much.
-                    for name in sorted(
-                        store.files(draft), key=lambda name: (name == "zarr.json", name.startswith("status/"))
-                    ):
-                        store.fs.copy(f"{draft}/{name}", f"{self.path}/{name}")
+                    store.upload(draft, self.path, last="status/")  # no status may claim too much
         finally:
-            for leftover in (draft, old):
+            for leftover in (draft, old) if store.local else (draft,):
                 with suppress(OSError):
-                    store.fs.rm(leftover, recursive=True)
+                    clear(leftover)
         return result
 
     def _write_files(self, result: xr.Dataset, report: bool) -> None:

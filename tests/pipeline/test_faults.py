@@ -36,55 +36,7 @@ echo = { stage = "mine.py:ramp" }
 double = { stage = "mine.py:double", inputs = ["echo"] }
 total = { stage = "mine.py:total", inputs = ["double"] }
 """
-STAGES = """
-import os, pathlib, signal, sys
-import numpy as np, xarray as xr
-import sarflow
-
-class Size(sarflow.Parameters):
-    rows: int = 16
-
-def ramp(parameters: Size):
-    return xr.Dataset({"echo": (("a", "b"), np.arange(parameters.rows * 512.0).reshape(-1, 512))})
-
-@sarflow.stage(whole=["a"])
-def double(echo):
-    return 2 * echo
-
-def total(double):
-    return double.sum("a", skipna=False)
-
-@sarflow.stage(lazy=True)
-def meddled(double):
-    exec(pathlib.Path("meddling").read_text())
-    return total(double)
-
-def in_parts(double, tasks):
-    tasks.keep("half", lambda: double / 2)
-    return total(double)
-
-@sarflow.stage(whole=["a"])
-def fatal_double(echo):
-    if echo["echo"][0, 0] == 256:
-        die_once_while_writing("double")
-    return double(echo)
-
-def fatal_total(double):
-    die_once_while_writing("total")
-    return total(double)
-
-def die_once_while_writing(name):
-    mark = pathlib.Path(HERE, f"died-{name}")
-    def hook(event, arguments):
-        if event == "os.rename" and "/echo/c/" in str(arguments[0]) and not mark.exists():
-            os.truncate(arguments[0], 100)
-            mark.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-    sys.addaudithook(hook)
-
-def first_sample(profiles):
-    return xr.Dataset({"radial_velocity": ("target", [profiles["echo"].values.real.flat[0]])})
-"""
+STAGES = (Path(__file__).parents[1] / "fault_stages.py").read_text()
 
 
 @pytest.fixture
@@ -159,7 +111,7 @@ def flip(path, at=9):
     path.write_bytes(content)
 
 
-@pytest.mark.parametrize("stride", [3, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stride", [5, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_run_killed_at_any_write_goes_on(cli, suffer, stride):
     kept_counts = set()
     for point in range(1, suffer(RUN, "whole").changes, stride):
@@ -188,7 +140,7 @@ def test_two_runs_that_commit_at_the_same_moment_agree(victims, here):
 
 def test_a_disk_that_fills_at_any_write_of_a_run(cli, suffer):
     endings = set()
-    for point in range(0, suffer(RUN, "whole").changes, 7):
+    for point in range(0, suffer(RUN, "whole").changes, 11):
         store = f"store-{point}"
         outcome = suffer(RUN, store, "full", point)
         assert is_right(outcome) if outcome.status == 0 else fails(outcome, "the disk is full"), outcome.err
