@@ -14,7 +14,7 @@ from sarflow.stages.image.windows import Window
 from sarflow.stages.kernels.backprojection import Plane, Pulses, backproject_plane
 from sarflow.stages.profiles import Profiles
 
-_BAND_PIXELS = 2**19  # in one task: enough to outweigh preparing the pulses again
+_BAND_PIXELS = 2**17, 2**19  # least and most in one task: enough to outweigh preparing the pulses again
 _BAND_ROWS = 32  # bands are a whole number of the kernel's tiles high
 _BLOCK_SAMPLES = 2**20  # prepared at once
 
@@ -34,7 +34,8 @@ def backproject(profiles: xr.Dataset, parameters: ImageParameters, tasks: Tasks 
 
 def still_image(profiles: xr.Dataset, plane: Plane, window: Window, tasks: Tasks) -> NDArray[np.complex64]:
     """The pixels of a plane, in bands of rows that depend on the plane alone."""
-    height = _BAND_ROWS * max(1, _BAND_PIXELS // (_BAND_ROWS * plane.shape[1]))
+    pixels = np.clip(plane.shape[0] * plane.shape[1] // 2, *_BAND_PIXELS)
+    height = _BAND_ROWS * -(-int(pixels) // (_BAND_ROWS * plane.shape[1]))
     bands = [plane.part(slice(top, top + height)) for top in range(0, plane.shape[0], height)]
     if len(bands) == 1:
         return form_image(plane, profiles, window)
