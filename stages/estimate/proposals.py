@@ -60,17 +60,32 @@ def propose(
 
 
 def strongest_candidate(
-    residual: Profiles, search: Search, limits: SearchLimits, floor: float, *, thorough: bool
+    residual: Profiles,
+    search: Search,
+    limits: SearchLimits,
+    floor: float,
+    *,
+    thorough: bool,
+    crowded: bool = False,
 ) -> Candidate | None:
-    """The strongest point above the threshold and `floor`. If thorough, a screening's miss is not final."""
-    noise, refused = residual.noise_power, search.outside
+    """The strongest point above the threshold and `floor`. If thorough, a screening's miss is not final.
+
+    With `crowded`, a point that stands above the noise, but not above what lies around it, is the last resort.
+    """
+    noise, refused, fallback = residual.noise_power, search.outside, None
     for earlier in (None, unsearched(search))[: (1 + thorough) * bool(residual.live.any())]:
         outlook = Outlook(noise, floor, refused, earlier)
         for hypothesis in propose(residual, residual, search, limits, outlook, IN_PLACE)[1][:_TRIES]:
             candidate = fit_candidate(hypothesis, search, residual, noise)
             if candidate.snr > search.detection_threshold and candidate.energy > floor:
                 return candidate
-    return None
+            if (
+                crowded
+                and candidate.snr
+                and candidate.energy > max(floor, noise * search.detection_threshold)
+            ):
+                fallback = fallback or candidate
+    return fallback
 
 
 def _screened(

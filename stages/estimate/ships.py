@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
+from sarflow.stages.estimate.candidate import Candidate, doppler_power, local_noise
 from sarflow.stages.estimate.chip import Chip
 from sarflow.stages.estimate.clean import CleanLimits
 from sarflow.stages.estimate.fit import MAX_SNR, standard_errors
@@ -27,6 +28,7 @@ _FOREIGN_GAIN = 1.3  # in sharpness at another speed, which says that what is le
 _SPLITS = (3.0, 5.0)  # rad at the aperture's ends
 _AMBIGUITIES_FOCUSED = 2
 _STILL_ERRORS = 3.5
+_CLEARED = 0.1  # of the level around a point, that may be left once its body is taken out
 
 
 class ShipParameters(CleanLimits):
@@ -63,11 +65,14 @@ def fit_ships(profiles: xr.Dataset, parameters: ShipParameters) -> xr.Dataset:
             parameters,
             floor,
             thorough=parameters.exhaustive or not len(fleet),
+            crowded=True,
         )
         if seed is None:
             break
         grown = finder.absorb(finder.start_body(fleet, model.states(seed.parameters[None])[0]))
         if grown.score < fleet.score + finder.least(fleet):
+            break
+        if seed.snr <= finder.search.detection_threshold and not finder.clears(grown, seed):
             break
         fleet, finder.residual = grown, finder.residual_of(grown)
         doubted += [seed.history] * seed.ambiguous
@@ -109,6 +114,11 @@ class _Finder:
         return max(
             self.noise(fleet) * detection_threshold(extents, self.limits.false_alarm_rate), self.floor(fleet)
         )
+
+    def clears(self, fleet: Fleet, seed: Candidate) -> bool:
+        """Whether what crowded the seed was its own body's points, and so is gone now. Clutter would stay."""
+        spectra = doppler_power(self.residual_of(fleet), seed.history, len(self.search.slots))
+        return local_noise(spectra, self.noise(fleet)) < _CLEARED * seed.energy / seed.snr
 
     def chip(self, residual: Profiles, frame: NDArray) -> Chip:
         return Chip.of(residual, self.search, frame, self.limits.max_length)

@@ -81,3 +81,13 @@ def test_a_band_so_narrow_that_the_doppler_ambiguities_must_be_compared():
     profiles, truth = ship_profiles(radar={"bandwidth": 20e6}, points=[[0, 0]], snr_db=45)
     errors, standard = errors_of(profiles, truth, 1)
     assert (np.abs(errors) < 4 * standard).all()
+
+
+def test_a_ship_so_dense_that_its_points_look_like_clutter_around_each_other():
+    hull = [(x, y) for x in (-36, -24, -12, 0, 12, 24, 34) for y in (-8, 8)]
+    points = np.array([*hull, (44, 0), (-42, 0), (-20, 0), (-4, 0)], float)
+    radar = {"bandwidth": 100e6, "samples": None, "swath": 120, "pulses": 1200}
+    errors, standard = errors_of(
+        *ship_profiles(15, 0.2, radar, points=(points - points.mean(0)).tolist(), snr_db=42), 18
+    )
+    assert (np.abs(errors) < 4 * standard).all()
