@@ -11,7 +11,8 @@ from sarflow.pipeline.tables import Table, scalar_table, target_table, transpose
 from sarflow.pipeline.terminal import Screen, progress_display
 
 _FEW_TARGETS = 3
-_BRIEF = ("target", "slant_range", "radial_", "along_track_", "snr_db")  # the columns shown of many targets
+# The columns that are shown of many targets.
+_BRIEF = ("target", "slant_range", "radial_", "along_track_", "relative_velocity", "snr_db")
 
 
 def run(

@@ -132,7 +132,7 @@ class Sharpness:
     def _derivatives(self) -> tuple[NDArray, NDArray]:
         """Half the gradient that each band of rows gives, and minus half the Hessian."""
         grid, image = self.grid, self.image
-        factors = [*grid.axes(), np.float32(1)]
+        factors = [*grid.axes(), np.ones((), np.float32)]
         # slopes[factor, term]: the phase of a pixel changes by the sum over the factors of factor x slope.
         moved = self.aperture.nodes(self.focus + 1j * _STEP * np.eye(4))
         slopes = np.array([(each.imag / _STEP).reshape(4, -1) for each in moved], np.float32)

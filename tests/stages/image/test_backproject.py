@@ -80,7 +80,7 @@ def test_taylor_is_scipys():
 def test_bands_and_blocks_change_nothing(paper, monkeypatch):
     parameters = ImageParameters(size=(100, 64), spacing=(3, 0.5))
     whole = backproject(paper, parameters)
-    monkeypatch.setattr(module, "_BAND_PIXELS", 1)
+    monkeypatch.setattr(module, "_BAND_PIXELS", (1, 1))
     monkeypatch.setattr(module, "_BLOCK_SAMPLES", 50_000)
     tasks = Backwards()
     spread = backproject(paper, parameters, tasks)
