@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
+from sarflow.stages.assemble import assemble
 from sarflow.stages.contract import stage
 from sarflow.stages.echo import SAMPLE_DIMS, axis_step, sample_dim
 from sarflow.stages.kernels.compression import apply_filter, matched_filter, profiles_from_spectra
@@ -53,9 +54,9 @@ def compress(echo: xr.Dataset) -> xr.Dataset:
     variables = {name: each for name, each in echo.variables.items() if dim not in each.dims}
     coordinates = {name: variables.pop(name) for name in echo.coords if name in variables}
     return label(
-        xr.Dataset(
+        assemble(
             {
-                "echo": ((*echo["echo"].dims[:-1], "range"), profiles),
+                "echo": ((*echo.variables["echo"].dims[:-1], "range"), profiles),
                 "response": ("range_frequency", fft.fftshift(response)),
                 "coverage": ("range", coverage),
                 **variables,

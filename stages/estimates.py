@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sarflow.stages.assemble import assemble
 from sarflow.stages.labels import label, note
 
 MOTION = (
@@ -46,8 +47,8 @@ def estimates_dataset(
     variables["still"] = ("target", np.array([row.get("still", False) for row in rows], bool))
     variables["flag"] = ("target", np.array([row.get("flag", "") for row in rows], object))
     if rows and all("range_history" in row for row in rows):
-        pulses = echo["echo"].variable
+        pulses = echo.variables["echo"]
         histories = np.reshape([row["range_history"] for row in rows], (len(rows), *pulses.shape[:-1]))
         variables["range_history"] = (("target", *pulses.dims[:-1]), histories)
-    dataset = label(xr.Dataset(variables | dict(extra or {}), {"target": np.arange(len(rows))}), **labels)
+    dataset = label(assemble(variables | dict(extra or {}), {"target": np.arange(len(rows))}), **labels)
     return dataset if rows else note(dataset, NO_TARGET)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from sarflow.stages.assemble import assemble
 from sarflow.stages.contract import Parameters, stage
 from sarflow.stages.estimate.fit import MotionModel, evaluate, standard_errors
 from sarflow.stages.estimate.ground import ALONG_VELOCITY, QUANTITIES, Movers
@@ -53,7 +54,7 @@ def true_states(scene: xr.Dataset, geometry: Geometry, scatterers: NDArray) -> N
 def bound_dataset(bounds: NDArray) -> xr.Dataset:
     """Root bounds (target, quantity) on the ground models' QUANTITIES."""
     return label(
-        xr.Dataset({f"{name}_bound": ("target", bounds[:, index]) for index, name in enumerate(QUANTITIES)})
+        assemble({f"{name}_bound": ("target", bounds[:, index]) for index, name in enumerate(QUANTITIES)})
     )
 
 

@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
+from sarflow.stages.assemble import assemble
 from sarflow.stages.contract import stage
 from sarflow.stages.labels import label
 
@@ -50,7 +51,7 @@ def score(estimates: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
         attributes = scene.variables[name].attrs
         labels[name] = attributes.get("units", "1"), attributes.get("long_name", name)
     return label(
-        xr.Dataset(variables),
+        assemble(variables),
         estimate=("1", "row of the estimates, or -1 if the target was missed"),
         false_targets=("1", "estimates that match no true target"),
         **labels,

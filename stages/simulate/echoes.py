@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from sarflow.stages.antenna import two_way_gain
+from sarflow.stages.assemble import assemble
 from sarflow.stages.contract import stage
 from sarflow.stages.echo import SAMPLE_DIMS, axis_step, middle_frequency, sample_dim
 from sarflow.stages.geometry import antenna_positions, half_path
@@ -63,8 +64,10 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
     dims = ("channel", "pulse", dim)["channel" not in radar.dims :]
     kept = {name: value for name, value in attributes.items() if name not in _SIMULATOR_ONLY}
     return label(
-        xr.Dataset(
-            variables | {"echo": (dims, samples[0] if len(dims) == 2 else samples)}, radar.coords, kept
+        assemble(
+            variables | {"echo": (dims, samples[0] if len(dims) == 2 else samples)},
+            radar.coords.variables,
+            kept,
         )
     )
 

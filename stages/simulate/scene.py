@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
+from sarflow.stages.assemble import assemble
 from sarflow.stages.contract import Parameters
 from sarflow.stages.echo import axis_step, middle_frequency
 from sarflow.stages.errors import InputError
@@ -51,7 +52,7 @@ def scene_dataset(
     The attribute `noise_variance` is that of one complex sample.
     """
     vectors = {"position": position, "velocity": velocity, "acceleration": acceleration}
-    scene = xr.Dataset(
+    scene = assemble(
         {
             name: (("scatterer", "xyz"), np.full(position.shape, value, float))
             for name, value in vectors.items()
@@ -61,7 +62,7 @@ def scene_dataset(
             "owner": ("scatterer", np.full(len(position), owner, int)),
         }
         | {name: ("target", np.asarray(values)) for name, values in (targets or {}).items()},
-        attrs={
+        attributes={
             "seed": parameters.seed,
             "noise_variance": radar.attrs["samples_per_point"] * 10 ** (-parameters.snr_db / 10),
             "samples_per_point": radar.attrs["samples_per_point"],
