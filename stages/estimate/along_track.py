@@ -97,9 +97,10 @@ def cross_spectrum_music(profiles: xr.Dataset, gates: xr.Dataset, parameters: Mu
         model = _model_phases(line, speeds)
         steering = (phasor(model),) if parameters.steering == "model" else (phasor(late), phasor(early))
         spectrum = music_spectrum(line.signal, *steering)
-        rows.append(
-            line.row(speeds[spectrum.argmax()]) | {"spectrum": 10 * np.log10(spectrum / spectrum.max())}
-        )
+        # Near its peak, the spectrum is the reciprocal of a parabola.
+        best = int(np.clip(spectrum.argmax(), 1, len(speeds) - 2))
+        speed = speeds[best] + parameters.speed_step * parabolic_offset(*(-1 / spectrum[best - 1 : best + 2]))
+        rows.append(line.row(speed) | {"spectrum": 10 * np.log10(spectrum / spectrum.max())})
         slope = np.ptp((model[-1] - model[0]) / np.ptp(speeds))
         if slope * np.ptp(speeds) > 2 * np.pi:
             doubts["grating"] = (
@@ -146,8 +147,8 @@ def _exact_phases(line: _Line, speeds: NDArray) -> tuple[NDArray, NDArray]:
 def matched_filter(profiles: xr.Dataset, gates: xr.Dataset, parameters: SpeedGrid) -> xr.Dataset:
     """Estimate along-track velocity as the speed whose exact azimuth filter gives the highest peak.
 
-    It uses the first channel, as the paper's baseline does. The grid is searched coarse to fine, and each
-    peak is read between its samples.
+    It uses the first channel, as the paper's baseline does. The grid is searched coarse to fine, and the
+    peak is read between its samples, in Doppler and in speed.
 
     Returns `estimates` on `target` (m, m/s, Hz/s).
     """
@@ -164,7 +165,8 @@ def matched_filter(profiles: xr.Dataset, gates: xr.Dataset, parameters: SpeedGri
                 min(len(speeds) - 1, best + stride),
                 (stride > 1) * max(1, stride // 6),
             )
-        rows.append(line.row(speeds[best]))
+        around = _filter_peaks(line, speeds[best] + parameters.speed_step * np.arange(-1, 2))
+        rows.append(line.row(speeds[best] + parameters.speed_step * parabolic_offset(*around)))
     return estimates_dataset(profiles, rows, _NAMES)
 
 

@@ -48,7 +48,8 @@ def fit_line(line: Gates, geometry: Geometry, max_speed: float) -> Row:
     pattern = np.multiply(whole.pattern(whole.states(start[None])[0]), np.ones(history.size))
     weights = (line.signal != 0) * pattern.reshape(history.shape)
     turns = _in_blocks(phasor(whole.wavenumber * history) * weights.astype(np.float32), length)
-    middles = np.minimum(np.arange(turns.shape[1]) * length + length // 2, len(geometry.time) - 1)
+    firsts = np.arange(turns.shape[1]) * length
+    middles = (firsts + np.minimum(firsts + length, len(geometry.time)) - 1) // 2
     gains = np.sqrt(power(turns).sum(axis=-1))
     sums = (turns[..., None, :] @ _in_blocks(line.samples, length))[..., 0, :]
     sums *= (phasor(whole.wavenumber * (line.track - history)[:, middles]) / np.maximum(gains, 1e-30))[

@@ -75,7 +75,7 @@ def test_refined_is_within_its_errors(along, radar, scene):
 @pytest.mark.parametrize(
     ("method", "parameters", "tolerance"),
     [
-        (fit_formation, SpeedSpan(), 0.002),
+        (fit_formation, SpeedSpan(), 0.0002),
         (matched_filter, SpeedGrid(), 0.05),
         (frft_speed, SpeedSpan(), 0.05),
         (cross_spectrum_music, Music(), 0.5),
@@ -86,6 +86,14 @@ def test_each_method_without_noise_and_the_papers_doppler_rates(along, rate, met
     found = estimate(formation_profiles(along)[0], method, parameters)
     assert found["along_track_velocity"].item() == pytest.approx(along, abs=tolerance)
     assert found["doppler_rate"].item() == pytest.approx(rate, abs=0.1 + 0.56 * tolerance)
+
+
+@pytest.mark.parametrize(
+    ("method", "parameters"), [(matched_filter, SpeedGrid()), (cross_spectrum_music, Music(steering="exact"))]
+)
+def test_a_speed_between_the_steps_of_the_search(method, parameters):
+    found = estimate(formation_profiles(30.04)[0], method, parameters)
+    assert found["along_track_velocity"].item() == pytest.approx(30.04, abs=0.01)
 
 
 def test_drift_defeats_the_models_steering_but_not_the_exact_one():
