@@ -31,6 +31,13 @@ WORKER_ENVIRONMENT = {
     "MALLOC_TRIM_THRESHOLD_": 2**26,
     "MALLOC_MMAP_THRESHOLD_": 2**24,
 }
+# Dask's watch on itself takes a twentieth of the cores at its usual rates, and here it shares them with the work.
+_LOCAL_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT,
+    "distributed.worker.profile.interval": "200ms",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
 
 
 @contextmanager
@@ -38,7 +45,7 @@ def start_local(workers: int | None, memory_limit: int | None) -> Iterator[Clien
     """One process a worker, with everything, the dashboard too, bound to loopback."""
     with ExitStack() as stack:
         stack.enter_context(_main_script_hidden())
-        stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": WORKER_ENVIRONMENT}))
+        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
         with _interrupts_held():
             cluster = stack.enter_context(
                 LocalCluster(

@@ -26,6 +26,8 @@ from sarflow.stages.echo import IMPLAUSIBLE
 from sarflow.stages.errors import InputError
 
 _STEPS_AT_ONCE = 2
+_LEAST_TASK_SECONDS = 0.2
+_FIRST_TASKS = 5  # for each thread, until the time of an item is known
 _WORKING_COPIES = 3  # of its inputs, that a stage is taken to hold
 
 
@@ -59,12 +61,18 @@ def _write_whole(
     return result.attrs.get("notes", [])
 
 
+def _timed_lot(items: list[Any], function: Callable[..., Any], *shared: Any) -> tuple[list[Any], float]:
+    started = time.perf_counter()
+    return [function(item, *shared) for item in items], time.perf_counter() - started
+
+
 class StoredTasks(Tasks):
     """Spreads a stage's own work over the executor, and keeps its parts in the store."""
 
     def __init__(self, node: Node, store: Store, executor: Executor, stopped: threading.Event) -> None:
         self.node, self.store, self.executor, self.stopped = node, store, executor, stopped
         self.parts: list[str] = []
+        self._item_seconds: dict[str, float] = {}  # as last measured, by function
 
     def share(self, value: Any) -> Any:
         return Shared(value)
@@ -73,8 +81,22 @@ class StoredTasks(Tasks):
         if self.stopped.is_set():
             raise KeyboardInterrupt
         items, name = list(items), getattr(function, "__name__", "task").strip("_")
-        with self.executor.progress.task(f"  {name.replace('_', ' ')}", len(items)) as advance:
-            return self.executor.map(function, items, *shared, name=f"{self.node.name}_{name}", done=advance)
+        # Quick items share a task, since each task costs the cluster some milliseconds.
+        count = len(items)
+        if self.executor.distributed:
+            threads = self.executor.threads()
+            worthwhile = (
+                count * self._item_seconds.get(name, 0) / _LEAST_TASK_SECONDS or _FIRST_TASKS * threads
+            )
+            count = min(count, max(int(worthwhile), threads))
+        lots = [items[first::count] for first in range(count)]
+        with self.executor.progress.task(f"  {name.replace('_', ' ')}", count) as advance:
+            done = self.executor.map(
+                _timed_lot, lots, function, *shared, name=f"{self.node.name}_{name}", done=advance
+            )
+        if items:
+            self._item_seconds[name] = sum(seconds for _, seconds in done) / len(items)
+        return [done[index % count][0][index // count] for index in range(len(items))]
 
     def recall(self, name: str) -> xr.Dataset | None:
         entry = self.store.entry(part_name(self.node, name))

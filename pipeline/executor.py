@@ -94,6 +94,10 @@ class Executor:
                 self._client = client
             return self._client
 
+    def threads(self) -> int:
+        """How many tasks the cluster runs at once."""
+        return max(1, sum(self.client.nthreads().values()))
+
     def task_memory(self) -> int:
         """The bytes that one task may use."""
         if not self.distributed:

@@ -37,7 +37,7 @@ def cheap_score(scene):
 
 def sweep_throughput():
     """The sweep pays for its cluster's start and for its store; the loop for neither."""
-    settings, trials, looped = {"methods": "refined,paper", "snr_db": 30}, 1500, 150
+    settings, trials, looped = {"methods": "refined,paper", "snr_db": 30}, 2500, 300
     planned = Sweep.load("accelerating-mover", settings)
 
     def loop(count):

@@ -13,6 +13,7 @@ HERE = Path(__file__).parent
 
 def main(wanted):
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each worker would compile every import again
     sys.path.append(str(HERE.parent))
     modules = [importlib.import_module(path.stem) for path in sorted(HERE.glob("bench_*.py"))]
     benchmarks = {each.__name__: each for module in modules for each in module.BENCHMARKS}

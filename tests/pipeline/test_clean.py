@@ -1,5 +1,7 @@
 import shutil
+import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +11,9 @@ from scenes import many_profiles
 
 import sarflow
 from sarflow.pipeline.cluster import start_local
+from sarflow.pipeline.execute import StoredTasks
+from sarflow.pipeline.executor import Executor
+from sarflow.pipeline.progress import Progress
 from sarflow.stages.estimate import clean
 from sarflow.stages.estimate.movers import MoverParameters, fit_movers
 
@@ -68,3 +73,19 @@ def test_false_alarms(rate):
     ]
     print(f"asked for {rate}, measured {np.mean(alarms)}")
     assert np.mean(alarms) <= 2 * rate
+
+
+def test_quick_items_share_tasks_and_keep_their_order():
+    class Two(Executor):
+        def threads(self):
+            return 2
+
+        def map(self, function, items, *shared, **_):
+            sizes.append([len(lot) for lot in items])
+            return [function(item, *shared) for item in items]
+
+    sizes = []
+    tasks = StoredTasks(SimpleNamespace(name="step"), None, Two(Progress(), workers=2), threading.Event())
+    for count in (13, 7, 1, 0):
+        assert tasks.map(pow, range(count), 2) == [index**2 for index in range(count)]
+    assert sizes == [[2, 2, 2, *[1] * 7], [4, 3], [1], []]
