@@ -95,7 +95,7 @@ class Turning:
 
 def stands_out(levels: NDArray, cells: int) -> bool:
     """Whether an image's powers, over so many independent cells, are peakier than focused noise could be."""
-    levels = levels / max(levels.mean(dtype=float), 1e-300)
+    levels = levels / (levels.mean(dtype=float) or 1)
     return bool(
         np.mean(levels**2) > 2 + _CLEAR_OF_NOISE * 2 / np.sqrt(cells) or levels.max() > np.log(cells) + 20
     )

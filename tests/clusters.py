@@ -77,6 +77,8 @@ class Processes:
                 stdout=stream,
                 stderr=stream,
                 start_new_session=True,
+                # Tests that a shell runs in the background would hand on its deafness to Ctrl-C.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
         process.log = log
         self.started.append(process)
