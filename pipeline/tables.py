@@ -25,6 +25,8 @@ def number(value: Any, error: float = math.nan) -> str:
         return str(value)
     if math.isnan(value):
         return "-"
+    if 0 < error < 1e-12 and abs(value) < 1e-12:  # rounding, of a quantity that the model holds at 0
+        return "0"
     if not 0 < error < math.inf:
         return f"{value:.1f}" if 1e4 < abs(value) < 1e7 else f"{value:.5g}"
     digits = int(min(9, max(0, 1 - math.floor(math.log10(error)))))
@@ -65,6 +67,20 @@ def scalar_table(title: str, dataset: xr.Dataset) -> Table | None:
     """A row for each variable that is one number."""
     rows = [[heading(each), number(each.values.item())] for _, each in _in_order(dataset) if not each.ndim]
     return Table(title, ["quantity", "value"], rows) if rows else None
+
+
+def flags_apart(table: Table) -> tuple[Table, list[str]]:
+    """A table of targets without its flags, and a sentence for each flag that names its targets."""
+    if "flag" not in table.header:
+        return table, []
+    column = table.header.index("flag")
+    flags = [row[column] for row in table.rows]
+    sentences = [
+        f"Target {', '.join(str(index) for index, each in enumerate(flags) if each == flag)}: {flag}"
+        for flag in filter(None, dict.fromkeys(flags))
+    ]
+    header, *rows = (cells[:column] + cells[column + 1 :] for cells in (table.header, *table.rows))
+    return Table(table.title, header, rows), sentences
 
 
 def transposed(table: Table) -> Table:

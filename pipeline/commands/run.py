@@ -7,7 +7,7 @@ from sarflow.pipeline.datasets import open_dataset
 from sarflow.pipeline.executor import Executor
 from sarflow.pipeline.export import destination, export, results_for
 from sarflow.pipeline.run import RESULTS, Run
-from sarflow.pipeline.tables import Table, scalar_table, target_table, transposed
+from sarflow.pipeline.tables import Table, flags_apart, scalar_table, target_table, transposed
 from sarflow.pipeline.terminal import Screen, progress_display
 
 _FEW_TARGETS = 3
@@ -74,21 +74,14 @@ def _hand_over(planned: Run, screen: Screen, exports: list[str], overwrite: bool
 
 
 def _show_estimates(screen: Screen, table: Table) -> None:
+    table, flags = flags_apart(table)
     few = len(table.rows) <= _FEW_TARGETS
-    shown = [
-        index
-        for index, name in enumerate(table.header)
-        if name != "flag" and (few or name.startswith(_BRIEF))
-    ]
+    shown = [index for index, name in enumerate(table.header) if few or name.startswith(_BRIEF)]
     brief = Table(
         table.title,
         [table.header[index] for index in shown],
         [[row[index] for index in shown] for row in table.rows],
     )
     screen.table(transposed(brief) if few else brief)
-    if "flag" in table.header:
-        flags = [row[table.header.index("flag")] for row in table.rows]
-        for flag in filter(None, dict.fromkeys(flags)):
-            screen.line(
-                f"Target {', '.join(str(index) for index, each in enumerate(flags) if each == flag)}: {flag}"
-            )
+    for sentence in flags:
+        screen.line(sentence)

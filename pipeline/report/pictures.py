@@ -33,7 +33,9 @@ _MOST_LABELS = 12
 
 
 def tracks(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
-    if "tx_position" not in dataset or "echo" in dataset or not dataset["tx_position"].diff("pulse").any():
+    if "tx_position" not in dataset or "echo" in dataset:
+        return
+    if not any(dataset[name].diff("pulse").any() for name in ("tx_position", "rx_position")):
         return
     figure, [axes] = panels()
     transmitter = dataset["tx_position"].values

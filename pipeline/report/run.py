@@ -4,14 +4,12 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-import xarray as xr
-
 from sarflow.catalogs.recipe import Recipe, Step
 from sarflow.pipeline.plan import Node
 from sarflow.pipeline.readers.source import EchoSource
 from sarflow.pipeline.report.page import Section, render
 from sarflow.pipeline.report.pictures import PAINTERS, Results
-from sarflow.pipeline.tables import Table, number, scalar_table, target_table, transposed
+from sarflow.pipeline.tables import Table, flags_apart, number, scalar_table, target_table, transposed
 
 _FEW_TARGETS = 6
 
@@ -33,7 +31,12 @@ def _stage_section(node: Node, results: Results) -> Section:
     if isinstance(node.work, Step):
         text = (node.work.stage.load().function.__doc__ or "").strip().partition("\n")[0]
         title += f" ({node.work.method})" if node.work.method else ""
-    section = Section(title, text, list(dataset.attrs.get("notes", [])), _tables(dataset))
+    targets, flags = target_table("", dataset), list[str]()
+    if targets:
+        targets, flags = flags_apart(targets)
+        targets = transposed(targets) if len(targets.rows) <= _FEW_TARGETS else targets
+    tables = [table for table in (targets, scalar_table("", dataset)) if table]
+    section = Section(title, text, [*dataset.attrs.get("notes", []), *flags], tables)
     for painter in PAINTERS:
         try:
             section.pictures += painter(dataset, results)
@@ -41,13 +44,6 @@ def _stage_section(node: Node, results: Results) -> Section:
             # A user's stage may use one of our names in another shape. That must not cost them the report.
             section.notes.append(f"The picture '{painter.__name__}' could not be drawn: {error}")
     return section
-
-
-def _tables(dataset: xr.Dataset) -> list[Table]:
-    targets = target_table("", dataset)
-    if targets and len(targets.rows) <= _FEW_TARGETS:
-        targets = transposed(targets)
-    return [table for table in (targets, scalar_table("", dataset)) if table]
 
 
 def parameter_rows(name: str, work: Step | EchoSource) -> list[list[str]]:

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from scenes import in_memory
 
 from sarflow.pipeline.report.drawing import draw_map, panels
+from sarflow.pipeline.report.pictures import tracks
 from sarflow.pipeline.report.sweep import error_figure, rmse_figure
 
 
@@ -39,3 +41,8 @@ def test_bins_on_a_linear_axis_are_equally_wide():
     cell = sweep_result(x_error=(("method", "trial"), [np.linspace(-8, 8, 50)]), x_bound=1.0)
     [axes] = error_figure(cell).axes
     assert axes.get_xscale() == "linear" and np.ptp(np.diff(axes.patches[0].get_data().edges)) < 1e-9
+
+
+@pytest.mark.parametrize(("recipe", "pictures"), [("bistatic-ship", 1), ("rotating-isar", 0)])
+def test_tracks_are_drawn_if_either_antenna_moves(recipe, pictures):
+    assert len(list(tracks(in_memory(recipe, {}, "radar")["radar"], {}))) == pictures
