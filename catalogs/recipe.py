@@ -237,6 +237,7 @@ class Recipe:
         names = [name for name in self.tables if name != INPUT]
         keys = [f"{name}.{each}" for name in names for each in (*self.known_keys(name), *self.tables[name])]
         same_end = [each for each in keys if each.endswith(f".{key}")]
+        same_end.sort(key=lambda each: not each.startswith("estimate."))
         hint = f"Did you mean '{same_end[0]}'?" if same_end else suggest(key, keys)
         return (
             hint

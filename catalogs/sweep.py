@@ -11,7 +11,7 @@ from typing import Any
 from sarflow.catalogs.draws import Draw
 from sarflow.catalogs.keys import flatten
 from sarflow.catalogs.recipe import INPUT, Recipe, Step, blaming
-from sarflow.catalogs.sweep_file import SweepFile, apply_settings, named_methods, read_sweep
+from sarflow.catalogs.sweep_file import SweepFile, apply_settings, chosen_methods, named_methods, read_sweep
 from sarflow.catalogs.text import CommaList, locate
 from sarflow.catalogs.validation import validate
 from sarflow.stages.errors import InputError, suggest
@@ -70,7 +70,7 @@ class Sweep:
         for key, value in ((_full_key(recipe, key), value) for key, value in settings.items()):
             draws.pop(key, None)
             if key == method_key:
-                methods = named_methods(value)
+                methods = chosen_methods(value, methods)
             elif key in axes or _is_list_of_values(recipe, key, value):
                 axes[key] = value
             else:

@@ -61,6 +61,14 @@ def named_methods(methods: Any) -> dict[str, Any]:
     return {getattr(method, "__name__", None) or str(method): method for method in listed}
 
 
+def chosen_methods(choice: Any, known: Mapping[str, Any]) -> dict[str, Any]:
+    """A list of methods, in which a name that the sweep has defined keeps its meaning."""
+    return {
+        name: known.get(name, method) if isinstance(method, str) else method
+        for name, method in named_methods(choice).items()
+    }
+
+
 def read_sweep(path: Path, through: tuple[Path, ...] = ()) -> tuple[dict[str, Any], Path]:
     """A sweep's keys, laid over those of the sweep that it extends, and where its recipe's path starts."""
     own = read_toml(path)
@@ -96,6 +104,8 @@ def apply_settings(
             others |= flatten({key: value})
         elif rest and head == "methods":
             own[head] = named_methods(own.get(head, {})) | {rest: value}
+        elif head == "methods" and not isinstance(value, Mapping):
+            own[head] = chosen_methods(value, named_methods(own.get(head, {})))
         elif rest and head in _KEY_TABLES:
             own[head] = _place(own, head, {rest: value})
         else:

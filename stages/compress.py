@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from sarflow.stages.assemble import assemble
 from sarflow.stages.contract import stage
 from sarflow.stages.echo import SAMPLE_DIMS, axis_step, sample_dim
 from sarflow.stages.kernels.compression import apply_filter, matched_filter, profiles_from_spectra
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.labels import label
+from sarflow.stages.quick_dataset import quick_dataset
 
 
 @stage(whole=(*SAMPLE_DIMS, "channel", "range_frequency"))
@@ -54,7 +54,7 @@ def compress(echo: xr.Dataset) -> xr.Dataset:
     variables = {name: each for name, each in echo.variables.items() if dim not in each.dims}
     coordinates = {name: variables.pop(name) for name in echo.coords if name in variables}
     return label(
-        assemble(
+        quick_dataset(
             {
                 "echo": ((*echo.variables["echo"].dims[:-1], "range"), profiles),
                 "response": ("range_frequency", fft.fftshift(response)),

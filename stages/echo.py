@@ -16,7 +16,7 @@ _REQUIRED = {
 _OPTIONAL = ("step_interval", "antenna_length")
 IMPLAUSIBLE = "is implausible"
 _PLAUSIBLE = {  # beyond these, a value was nearly surely given in another unit
-    "carrier": (1e6, 1e15, "Hz", "Frequencies are in Hz: was GHz or MHz meant?"),
+    "carrier": (1e6, 1e15, "Hz", 'Frequencies are in Hz. For another unit, write "9.6 GHz" or "NAME GHz".'),
     "bandwidth": (1e4, 1e13, "Hz", "Frequencies are in Hz: was GHz or MHz meant?"),
     "PRF": (5, 1e7, "Hz", "It is in Hz, and slow time in s: was kHz meant, or the interval between pulses?"),
     "delay": (0, 1, "s", "Delays are in s: were microseconds meant?"),

@@ -30,6 +30,14 @@ def slow_time(echo: xr.Dataset) -> NDArray:
     return echo.variables["slow_time"].values
 
 
+def require_near_zero(time: NDArray, remedy: str) -> None:
+    """Refuse clock times, from which a motion would be extrapolated far back."""
+    if max(time[0], -time[-1]) > time[-1] - time[0]:
+        raise InputError(
+            f"'slow_time' runs from {time[0]:g} to {time[-1]:g} s, but estimates hold at slow time 0. {remedy}"
+        )
+
+
 def half_path(points: NDArray, transmitter: NDArray, receiver: NDArray) -> NDArray:
     """Half the path from transmitter to point to receiver (m). Positions broadcast; the last axis is xyz."""
     return (_length(points - transmitter) + _length(points - receiver)) / 2
@@ -64,11 +72,7 @@ class Geometry:
         transmitter, receiver = antenna_positions(echo)
         if len(time) < 8:
             raise InputError(f"the echo has {len(time)} pulses. Motion needs at least 8.")
-        if max(time[0], -time[-1]) > time[-1] - time[0]:
-            raise InputError(
-                f"'slow_time' runs from {time[0]:g} to {time[-1]:g} s, but estimates hold at slow time 0. "
-                "Subtract the time at which the beam points at 'scene_centre'."
-            )
+        require_near_zero(time, "Subtract the time at which the beam points at 'scene_centre'.")
         near = np.argsort(np.abs(time))[: max(8, len(time) // 4)]
         scale = np.abs(time[near]).max()
         tracks = np.hstack([transmitter[near], receiver[0, near]])

@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 
 from sarflow.stages.echo import axis_step
 from sarflow.stages.errors import InputError
-from sarflow.stages.geometry import slow_time
+from sarflow.stages.geometry import require_near_zero, slow_time
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.polar import Aperture
 from sarflow.stages.kernels.signal import phasor, power
@@ -60,6 +60,12 @@ class Turning:
         shift = shift % len(ranges) - len(ranges) // 2
         spectra = fft.fftshift(fft.fft(np.roll(values, -shift - len(ranges) // 2, axis=1)), axes=1)[:, inside]
         step = profiles.attrs.get("step_interval", 0.0)
+        if (burst := abs(step) * (inside.sum() - 1)) > 1.01 * (interval := np.median(np.diff(time))):
+            raise InputError(
+                f"a burst of {inside.sum()} frequencies lasts {burst:g} s, but the next begins after {interval:g} s. "
+                "'step_interval' is the time from one frequency to the next, and 'prf' counts whole bursts."
+            )
+        require_near_zero(time, "Pass --set input.start_time=0 to count from the first pulse.")
         return cls(
             np.ascontiguousarray(spectra),
             4 * np.pi * (profiles.attrs["carrier_frequency"] + offsets[inside]) / SPEED_OF_LIGHT,

@@ -80,7 +80,7 @@ def _advise(screen: Screen, path: str, contents: Contents, closing: ExitStack) -
         if is_complete(samples, keys):
             echo = assemble(Keys(contents, InputOptions(), (), closing))
             sizes = ", ".join(f"{dim}: {size}" for dim, size in echo["echo"].sizes.items())
-            screen.line(f"It can be given to --input as it is, and reads as an echo of {sizes}.")
+            screen.line(f"With no further keys, --input reads it as an echo of {sizes}.")
             for text in echo.attrs.get("notes", []):
                 screen.line(f"Note: {text}")
             if keys.labelled:

@@ -9,8 +9,13 @@ from sarflow.pipeline.export import destination, export, results_for
 from sarflow.pipeline.run import RESULTS, Run
 from sarflow.pipeline.tables import Table, flags_apart, scalar_table, target_table, transposed
 from sarflow.pipeline.terminal import Screen, progress_display
+from sarflow.stages.estimates import NO_TARGET
 
 _FEW_TARGETS = 3
+_CONVENTIONS = (
+    "If that is a surprise, look for thin lines in the report's picture of 'compress', and check input.dims, "
+    "input.chirp and input.conjugate."
+)
 # The columns that are shown of many targets.
 _BRIEF = ("target", "slant_range", "radial_", "along_track_", "relative_velocity", "snr_db")
 
@@ -58,10 +63,16 @@ def _hand_over(planned: Run, screen: Screen, exports: list[str], overwrite: bool
         measures = open_dataset(path)
         if table := scalar_table("Image quality", measures[sorted({"entropy", "contrast"} & set(measures))]):
             screen.table(table)
-    if (path := planned.path("estimate")) and (table := target_table("Estimates", open_dataset(path))):
-        _show_estimates(screen, table)
+    if path := planned.path("estimate"):
+        estimates = open_dataset(path)
+        if table := target_table("Estimates", estimates):
+            _show_estimates(screen, table)
+        elif "target" not in estimates.dims and (table := scalar_table("Estimates", estimates)):
+            screen.table(table)
     for step, text in planned.notes():
         screen.line(f"Note from {step}: {text}")
+        if planned.source and text.startswith((NO_TARGET, "The search stopped")):
+            screen.line(_CONVENTIONS)
     summary = planned.summary()
     for name in ("estimates", "image", "report"):
         if summary[name]:

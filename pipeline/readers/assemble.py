@@ -189,7 +189,13 @@ def _slow_time(keys: Keys, pulses: int, centred: bool) -> NDArray | None:
     # Files often keep the date of the collection under this name, so only a typed start counts.
     if keys.given("start_time"):
         return np.arange(pulses) / prf + keys.value("start_time")
-    return (np.arange(pulses) - centred * (pulses - 1) / 2) / prf
+    time = (np.arange(pulses) - centred * (pulses - 1) / 2) / prf
+    if centred:
+        keys.notes.append(
+            f"Slow time 0 is taken to lie halfway from the first pulse, at {time[0]:.6g} s, to the last. "
+            "For another origin, set input.start_time."
+        )
+    return time
 
 
 def _add_geometry(echo: xr.Dataset, keys: Keys, dim: str) -> None:

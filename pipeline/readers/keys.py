@@ -92,7 +92,7 @@ class Keys:
     def _fits(self, key: str, array: Array) -> bool:
         shape = array.long_shape
         if key in _POSITIONS:
-            return array.is_real and len(shape) > 1 and 3 in shape and set(shape) <= {3, *self.lengths}
+            return array.is_real and 3 in shape and set(shape) <= {3, *self.lengths}
         vector = len(shape) == 1 and shape[0] in self.lengths
         if key in _VECTORS:
             return vector and array.dtype.kind in "iufm"
@@ -222,13 +222,16 @@ class Keys:
 
     def positions(self, key: str, sizes: dict[str, int]) -> tuple[tuple[str, ...], NDArray] | None:
         """Dimensions and values of (channel,) pulse and xyz, from any order of these."""
-        parts = re.split(r",(?![^\[]*\])", getattr(self.options, key) or "")
+        typed = getattr(self.options, key)
+        parts = re.split(r",(?![^\[]*\])", typed) if isinstance(typed, str) else []
         if len(parts) == 3:
             columns = [self.vector(key, "pulse", sizes["pulse"], part.strip()) for part in parts]
             return ("pulse", "xyz"), np.array(columns).T
         if (array := self.array(key)) is None:
             return None
         array = array.squeezed()
+        if array.shape == (3,):  # an antenna at rest
+            return ("pulse", "xyz"), np.tile(self.in_si(key, array), (sizes["pulse"], 1))
         dims = ("channel", "pulse", "xyz")[len(array.shape) != 3 or key == "tx_position" :]
         wanted = [{**sizes, "xyz": 3}.get(dim, 1) for dim in dims]
         if sorted(array.shape) != sorted(wanted):

@@ -22,7 +22,7 @@ _INSTEAD = {
     "start_range": "or input.start_delay",
     "chirp_rate": "or input.bandwidth with input.chirp=up or down",
 }
-_EXAMPLES = {"chirp": "up", "reference_range": "scene_centre", "scene_centre": "X,Y,Z"}
+_EXAMPLES = {"chirp": "DIRECTION", "reference_range": "scene_centre", "scene_centre": "X,Y,Z"}
 _RELEVANT = {
     "frequency": ("frequency", "start_frequency", "frequency_step", "step_interval"),
     "range": ("range", "carrier_frequency", "bandwidth", "range_step", "sample_rate", "start_range"),
@@ -168,7 +168,8 @@ def starter(path: str, samples: Samples, keys: Keys) -> str:
     group("For motion", timing, list(timing))
     track = ["tx_position"] if keys.has("tx_position") else ["tx_position", "speed", "height"]
     track += ["reference_range"] * (domains != ["fast_time"] and not keys.labelled)
-    group("For SAR; leave blank for ISAR", (*track, "rx_position", "scene_centre"), track)
+    others = ["rx_position", "scene_centre"]
+    group("For SAR; leave blank for ISAR", (*track, *others), track + others * (not keys.labelled))
     recipe = (
         "spotlight"
         if keys.has("tx_position")

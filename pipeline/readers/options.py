@@ -51,12 +51,21 @@ def _point(value: Any) -> Any:
     return [to_si(each, "m") for each in value] if isinstance(value, list | tuple) else value
 
 
+def _position(value: Any) -> Any:
+    parts = value.split(",") if isinstance(value, str) else value
+    numbers = isinstance(parts, list | tuple) and len(parts) == 3
+    if numbers and all(re.match(r"\s*[-+.\d][^:]*$", str(each)) for each in parts):
+        return _point(parts)
+    return _text(value)
+
+
 def _in(unit: str) -> BeforeValidator:
     return BeforeValidator(partial(_number_or_name, unit=unit))
 
 
 # Text that is no quantity names a variable.
 Name = Annotated[str | None, BeforeValidator(_text)]
+Position = Annotated[tuple[float, float, float] | str | None, BeforeValidator(_position)]
 Hertz = Annotated[float | str | None, _in("Hz")]
 Seconds = Annotated[float | str | None, _in("s")]
 Metres = Annotated[float | str | None, _in("m")]
@@ -127,10 +136,10 @@ class InputOptions(Parameters):
     prf: Hertz = None
     """Pulses each second (Hz)."""
     start_time: Seconds = None
-    """Slow time of the first pulse (s). With `prf`, 0 is by default the middle pulse; in ISAR data, the first."""
-    tx_position: Name = None
-    """The variable that holds the antenna's x, y and z on each pulse (m), or three variables, as "x,y,z"."""
-    rx_position: Name = None
+    """Slow time of the first pulse (s). With `prf`, 0 is by default mid-aperture; in ISAR data, the first pulse."""
+    tx_position: Position = None
+    """The variable that holds the antenna's x, y and z on each pulse (m); three, as "x,y,z"; or one fixed point."""
+    rx_position: Position = None
     """The same for the receiver, if it lies elsewhere."""
     speed: Annotated[float | str | None, _in("m/s")] = None
     """Speed along a straight, level track (m/s), in place of positions."""

@@ -27,9 +27,11 @@ OUTSIDE_BEAM = "a still point outside the Doppler band of the PRF would give the
 INSEPARABLE = "along-track velocity and radial acceleration cannot be separated"
 UNDETERMINED = "the along-track velocity is not determined"
 AMBIGUOUS = "the Doppler ambiguity is not resolved: the range walk is too small"
+UNRESOLVED = "a neighbour has nearly the same echo, so the two may be one, or cancel each other"
 MIRRORED = "an along-track velocity faster than the platform's fits as well"
 
 _WITHIN_CHANCE = 4.5  # log-likelihood of three standard errors
+_RESOLVED_SHARE = 0.2  # of a point's energy, that no other point could explain
 _STILL_EVIDENCE = 7.0  # log-likelihood that a still point loses to a mover by chance, once in 1000 times
 _STILL_PHASE = 1e-5  # rad^2: a smaller departure from a still history is not held to be motion
 
@@ -111,6 +113,8 @@ def _describe_group(group: Points, model: Movers, residual: Profiles, noise: flo
                 np.abs(rivalled[point] - row["along_track_velocity"]) > 4.5 * row["along_track_velocity_std"]
             )
             mark_doubts(row, model, model.accelerating, group.ambiguous[point], elsewhere.any())
+        if result.own_energy[point] < _RESOLVED_SHARE * result.energy[point]:
+            forget(row, UNRESOLVED)
         rows.append(row)
     return rows
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import finufft
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy import fft
 
 from sarflow.stages.kernels.signal import phasor
@@ -168,7 +168,7 @@ class Resample:
         plan = finufft.Plan(
             kind, (count,), rows, max(3e-4, 1e-7 * count), 2 * kind - 3, "complex64", nthreads=1, modeord=1
         )
-        plan.setpts((2 * np.pi / count * self.positions).astype(np.float32))
+        plan.setpts(finite_nodes(2 * np.pi / count * self.positions))
         return plan
 
     def forward(self, data: NDArray) -> NDArray:
@@ -178,6 +178,14 @@ class Resample:
     def adjoint(self, image: NDArray) -> NDArray:
         spectra = self._plan(1, len(image)).execute(np.ascontiguousarray(image, np.complex64))
         return fft.ifft(spectra.reshape(image.shape), overwrite_x=True)
+
+
+def finite_nodes(nodes: NDArray, dtype: DTypeLike = np.float32) -> NDArray:
+    """Nodes as finufft takes them. On one that is not finite it would end the process."""
+    flat = np.ascontiguousarray(nodes, dtype).ravel()
+    if not np.isfinite(flat).all():
+        raise FloatingPointError("the geometry gives sample positions that are not finite")
+    return flat
 
 
 def rough_plans(shape: tuple[int, int]) -> tuple[finufft.Plan, finufft.Plan]:
@@ -197,7 +205,7 @@ class PolarImager:
         self._data_shape = rows.shape
         self._plans = rough_plans(shape)
         for plan in self._plans:
-            plan.setpts(rows.astype(np.float32).ravel(), columns.astype(np.float32).ravel())
+            plan.setpts(finite_nodes(rows), finite_nodes(columns))
 
     def forward(self, data: NDArray) -> NDArray:
         return self._plans[0].execute(np.ascontiguousarray(data, np.complex64).ravel())

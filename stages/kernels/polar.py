@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from sarflow.stages.kernels.operators import rough_plans
+from sarflow.stages.kernels.operators import finite_nodes, rough_plans
 from sarflow.stages.kernels.signal import phasor, power
 
 BEND, TURN, SAG, WALK = range(4)
@@ -74,9 +74,7 @@ def form_image(
     samples: NDArray, rows: NDArray, columns: NDArray, shape: tuple[int, int], eps: float = 1e-5
 ) -> NDArray:
     """sum of samples exp(j (rows i + columns k)) for the pixels (i, k), counted from shape // 2."""
-    rows, columns = (
-        np.ascontiguousarray(np.broadcast_to(each, samples.shape)).ravel() for each in (rows, columns)
-    )
+    rows, columns = (finite_nodes(np.broadcast_to(each, samples.shape), float) for each in (rows, columns))
     image = finufft.nufft2d1(
         rows, columns, samples.astype(complex).ravel(), shape, eps=eps, isign=1, nthreads=1
     )
@@ -119,7 +117,7 @@ class Sharpness:
         self.aperture, self.grid, self.focus = aperture, grid, focus
         by_range, by_cross_range, phase = aperture.nodes(focus)
         self.nodes = [
-            (each * (count / size)).astype(np.float32).ravel()
+            finite_nodes(each * (count / size))
             for each, count, size in zip((by_range, by_cross_range), grid.cells, grid.shape, strict=True)
         ]
         self.samples = (aperture.samples * weights * phasor(phase)).ravel()

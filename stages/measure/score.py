@@ -1,13 +1,16 @@
 """Errors of the estimates against the simulated truth."""
 
+from collections.abc import Iterator
+from difflib import get_close_matches
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from sarflow.stages.assemble import assemble
 from sarflow.stages.contract import stage
-from sarflow.stages.labels import label
+from sarflow.stages.labels import COMMON, label, note
+from sarflow.stages.quick_dataset import quick_dataset
 
 # What counts as far apart when estimates are paired with true targets. It decides pairs, never errors.
 _FAR = {
@@ -50,12 +53,20 @@ def score(estimates: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
         )
         attributes = scene.variables[name].attrs
         labels[name] = attributes.get("units", "1"), attributes.get("long_name", name)
-    return label(
-        assemble(variables),
+    scores = label(
+        quick_dataset(variables),
         estimate=("1", "row of the estimates, or -1 if the target was missed"),
         false_targets=("1", "estimates that match no true target"),
         **labels,
     )
+    return note(scores, *_misnamed(estimates, truth.keys() - estimates.variables.keys()))
+
+
+def _misnamed(estimates: xr.Dataset, lacking: set[str]) -> Iterator[str]:
+    for name in map(str, estimates.variables):
+        strange = name not in COMMON and name.removesuffix("_std") not in COMMON
+        if strange and (near := get_close_matches(name, lacking, 1, 0.75)):
+            yield f"The estimate '{name}' has no truth, and is not scored. Did you mean '{near[0]}'?"
 
 
 def _column(estimates: xr.Dataset, name: str, rows: int) -> NDArray:

@@ -8,7 +8,6 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
-from sarflow.stages.assemble import assemble
 from sarflow.stages.contract import Parameters
 from sarflow.stages.echo import axis_step, middle_frequency
 from sarflow.stages.errors import InputError
@@ -16,6 +15,7 @@ from sarflow.stages.geometry import Geometry
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.labels import label
 from sarflow.stages.quantities import DecibelsOrInfinite
+from sarflow.stages.quick_dataset import quick_dataset
 
 CLUTTER = -1  # the `owner` of a scatterer that belongs to no target
 
@@ -52,7 +52,7 @@ def scene_dataset(
     The attribute `noise_variance` is that of one complex sample.
     """
     vectors = {"position": position, "velocity": velocity, "acceleration": acceleration}
-    scene = assemble(
+    scene = quick_dataset(
         {
             name: (("scatterer", "xyz"), np.full(position.shape, value, float))
             for name, value in vectors.items()

@@ -10,11 +10,12 @@ from scipy.io import loadmat
 import sarflow
 from sarflow.stages.compress import compress
 from sarflow.stages.echo import validate_echo
+from sarflow.stages.errors import InputError
 from sarflow.stages.estimate.contrast_search import ContrastSearch, contrast_search
 from sarflow.stages.estimate.rotation import UNSCALED, RotationLimits, fit_rotation
 from sarflow.stages.estimate.scatterers import ScattererLimits, Turntable, fit_scatterers
 from sarflow.stages.image.turning import TurningImage, polar_format
-from sarflow.stages.kernels.polar import Grid, Sharpness
+from sarflow.stages.kernels.polar import Grid, Sharpness, form_image
 from sarflow.stages.kernels.quality import entropy
 from sarflow.stages.kernels.signal import phasor
 from sarflow.stages.migrate.translation import Alignment, adjust_phase, align_range
@@ -198,3 +199,16 @@ def test_derivatives_against_differences():
         (model.ranges(state + step)[0] - model.ranges(state - step)[0]) / 2e-6 for step in 1e-6 * np.eye(5)
     ]
     np.testing.assert_allclose(model.ranges(state)[1], np.stack(differences, axis=-1), atol=1e-7)
+
+
+def test_clock_times_and_bursts_that_overlap_are_refused():
+    profiles = turning_profiles()[0]
+    with pytest.raises(InputError, match="start_time=0"):
+        METHODS["refined"](profiles.assign_coords(slow_time=profiles["slow_time"] + 100))
+    with pytest.raises(InputError, match="counts whole bursts"):
+        METHODS["refined"](profiles.assign_attrs(step_interval=100))
+
+
+def test_nodes_that_are_not_finite_never_reach_the_transform():
+    with pytest.raises(FloatingPointError):
+        form_image(np.ones(2, complex), np.array([0, np.nan]), np.zeros(2), (8, 8))

@@ -108,7 +108,7 @@ def test_one_message_lists_all_that_is_missing(cli):
         f"run rotating-isar --input {path} --set input.dims=fast_time,pulse --set input.bandwidth=1e6"
     )
     assert outcome.refuses(
-        "input.sample_rate=p.fs", "disagree", "input.start_range", "input.chirp=up", "duration"
+        "input.sample_rate=p.fs", "disagree", "input.start_range", "input.chirp=DIRECTION", "duration"
     )
     assert "carrier_frequency" not in outcome.err
 
@@ -295,3 +295,11 @@ def test_names_from_a_file_stay_text(cli):
 def test_the_manual_lists_every_key():
     page = (Path(__file__).parents[3] / "docs/your-data.md").read_text(encoding="utf-8")
     assert [key for key in InputOptions.model_fields if f"`{key}`" not in page] == []
+
+
+@pytest.mark.parametrize("position", ["mast", [0, -9000, 400], "0, -9 km, 400"])
+def test_a_transmitter_at_rest_is_one_point(here, position):
+    path = saved(freq=FREQUENCY, mast=[0.0, -9000, 400], track=np.outer(np.arange(10), [1.0, 0, 0]))
+    echo = read(path, tx_position=position, rx_position="track", reference_range=0, prf=100)
+    np.testing.assert_array_equal(echo["tx_position"], np.tile([0, -9000, 400], (10, 1)))
+    assert echo["rx_position"][-1, 0] == 9 and "first pulse, at -0.045 s" in notes(echo)

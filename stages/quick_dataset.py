@@ -11,7 +11,7 @@ from xarray.indexes import PandasIndex
 _HAS_SHORTCUT = hasattr(xr.Dataset, "_construct_direct")
 
 
-def assemble(
+def quick_dataset(
     variables: Mapping[Any, Any],
     coordinates: Mapping[Any, Any] | None = None,
     attributes: Mapping[Any, Any] | None = None,
