@@ -49,8 +49,11 @@ def test_cross_spectrum_music_is_right_only_in_the_mean(here):
     assert (abs(result["along_track_velocity_bias"]) < 1.2).all() and (
         abs(rmse.sel(snr_db=5) - 7.5) < 1
     ).all()
-    # The dechirped noise has the variance 2 s + s^2 for a noise power s.
-    assert (abs(rmse.sel(snr_db=5) / rmse.sel(snr_db=15) / (0.733 / 0.0642) ** 0.5 - 1) < 0.2).all()
+    # The dechirped noise has the variance v = 2 s + s^2 for a noise power s. A singular vector over M channels
+    # then scatters as v (1 + v / M).
+    dechirped = 2 * 10 ** (-rmse["snr_db"] / 10) + 10 ** (-rmse["snr_db"] / 5)
+    scaled = rmse / np.sqrt(dechirped * (1 + dechirped / 3))
+    assert (abs(scaled.sel(snr_db=5) / scaled.sel(snr_db=15) - 1) < 0.15).all()
 
 
 def test_rotation_of_random_targets(here):
