@@ -20,7 +20,7 @@ def open_cphd(path: Path) -> Contents:
     try:
         from sarkit import cphd, wgs84
     except ImportError:
-        raise InputError("it is CPHD, which needs sarkit. Install it: pip install 'sarflow[cphd]'.") from None
+        raise InputError("it is CPHD, which needs sarkit. Install it: pip install sarkit.") from None
 
     with path.open("rb") as file:
         version, header = cphd.read_file_header(file)

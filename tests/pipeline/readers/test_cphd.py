@@ -104,4 +104,4 @@ def test_what_cannot_be_read_is_refused(cli, monkeypatch):
     Path("cut").write_bytes(Path(write("whole")).read_bytes()[:-8])
     assert cli("run spotlight --input cut").refuses("truncated")
     monkeypatch.setitem(sys.modules, "sarkit", None)
-    assert cli("run spotlight --input whole").refuses("sarflow[cphd]")
+    assert cli("run spotlight --input whole").refuses("pip install sarkit")
