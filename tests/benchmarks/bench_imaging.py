@@ -105,7 +105,7 @@ def trial():
 
     direct()
     yield speed_up(
-        "20 trials through the stages", "the same kernels called directly", 0.85, batch, direct, rounds=7
+        "20 trials through the stages", "the same kernels called directly", 0.85, batch, direct, rounds=21
     )
 
 

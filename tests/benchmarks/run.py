@@ -8,12 +8,17 @@ import os
 import sys
 from pathlib import Path
 
+from sarflow.pipeline.cluster import WORKER_ENVIRONMENT
+
 HERE = Path(__file__).parent
 
 
 def main(wanted):
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    # Both sides of every ratio get a worker's threads and heap, which are fixed when a process starts.
+    settings = {key: str(value) for key, value in WORKER_ENVIRONMENT.items()}
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each worker would compile every import again
+    if not settings.items() <= os.environ.items():
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | settings)
     sys.path.append(str(HERE.parent))
     modules = [importlib.import_module(path.stem) for path in sorted(HERE.glob("bench_*.py"))]
     benchmarks = {each.__name__: each for module in modules for each in module.BENCHMARKS}
