@@ -47,7 +47,8 @@ def sidelobe_envelope(spectrum: bytes) -> NDArray[np.float64]:
     return np.maximum.accumulate(levels[: len(levels) // 2][::-1])[::-1]
 
 
-@njit(**JIT)
+# Inlined: a call is optimised differently when just compiled than when read from the cache, in the last bits.
+@njit(inline="always", **JIT)
 def _turn(phase: float) -> complex:
     phase -= 2 * np.pi * np.rint(phase / (2 * np.pi))
     return complex(np.cos(phase), np.sin(phase))
@@ -111,7 +112,7 @@ def add_points(
                 done, lag = done + run, 0
 
 
-@njit(**JIT)
+@njit(inline="always", **JIT)
 def _overlap(lag: float, wavenumber: float, table: NDArray) -> tuple[complex, complex, complex]:
     """H(lag) = h(lag) exp(j wavenumber lag) and two derivatives, by Hermite interpolation."""
     whole = int(np.floor(lag))
