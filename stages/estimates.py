@@ -19,6 +19,7 @@ MOTION = (
     "angular_acceleration",
 )
 NO_TARGET = "no target found"
+STOPPED = "The search stopped"  # how a note begins if there may be more targets
 _STILL_HANDICAP_DB = 0.5  # of a mover and a still point that are equally strong, the mover comes first
 
 

@@ -9,7 +9,7 @@ from sarflow.pipeline.export import destination, export, results_for
 from sarflow.pipeline.run import RESULTS, Run
 from sarflow.pipeline.tables import Table, flags_apart, scalar_table, target_table, transposed
 from sarflow.pipeline.terminal import Screen, progress_display
-from sarflow.stages.estimates import NO_TARGET
+from sarflow.stages.estimates import NO_TARGET, STOPPED
 
 _FEW_TARGETS = 3
 _CONVENTIONS = (
@@ -71,7 +71,7 @@ def _hand_over(planned: Run, screen: Screen, exports: list[str], overwrite: bool
             screen.table(table)
     for step, text in planned.notes():
         screen.line(f"Note from {step}: {text}")
-        if planned.source and text.startswith((NO_TARGET, "The search stopped")):
+        if planned.source and text.startswith((NO_TARGET, STOPPED)):
             screen.line(_CONVENTIONS)
     summary = planned.summary()
     for name in ("estimates", "image", "report"):

@@ -14,7 +14,7 @@ from sarflow.stages.estimate.fit import Fit, evaluate, follow, standard_errors
 from sarflow.stages.estimate.ground import ALONG, QUANTITIES, GroundModel, Movers, StillPoints
 from sarflow.stages.estimate.points import Points, interacting_groups
 from sarflow.stages.estimate.search import Search
-from sarflow.stages.estimates import estimates_dataset
+from sarflow.stages.estimates import STOPPED, estimates_dataset
 from sarflow.stages.geometry import Geometry
 from sarflow.stages.labels import note
 from sarflow.stages.profiles import Profiles
@@ -76,7 +76,7 @@ def clean_estimates(
         profiles, rows, names, left, residual_energy=("dB", "energy left after each pass")
     )
     if found >= limits.max_targets > 1:
-        note(estimates, f"The search stopped at {found} points. Raise 'max_targets' to look for more.")
+        note(estimates, f"{STOPPED} at {found} points. Raise 'max_targets' to look for more.")
     return estimates
 
 
