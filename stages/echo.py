@@ -20,6 +20,7 @@ _PLAUSIBLE = {  # beyond these, a value was nearly surely given in another unit
     "bandwidth": (1e4, 1e13, "Hz", "Frequencies are in Hz: was GHz or MHz meant?"),
     "PRF": (5, 1e7, "Hz", "It is in Hz, and slow time in s: was kHz meant, or the interval between pulses?"),
     "delay": (0, 1, "s", "Delays are in s: were microseconds meant?"),
+    "turn": (0, 13, "rad", 'Angles are in rad. For degrees, write "NAME deg" or "0.5 deg".'),
     "platform speed": (0, 2e4, "m/s", "Positions are in m, and slow time in s."),
 }
 
@@ -73,6 +74,8 @@ def validate_echo(dataset: xr.Dataset) -> xr.Dataset:
             time += result.attrs["step_interval"] * (len(axis) - 1)
             result.attrs["step_interval"] *= -1
         result.coords["slow_time"] = ("pulse", time)
+    if "aspect_angle" in dataset.variables:
+        result["aspect_angle"] = ("pulse", _per_pulse(dataset["aspect_angle"], pulses))
     if "tx_position" in dataset.variables:
         result["tx_position"] = _positions(dataset["tx_position"], ("pulse", "xyz"))
         given = dataset.get("rx_position", dataset["tx_position"])
@@ -192,6 +195,8 @@ def _doubts(echo: xr.Dataset, dim: str) -> list[str]:
         values["delay"] = abs(axis[0])
     else:
         values["bandwidth"] = echo.attrs["bandwidth"] if dim == "range" else np.ptp(axis)
+    if "aspect_angle" in echo.variables:
+        values["turn"] = np.ptp(echo.variables["aspect_angle"].values)
     if "slow_time" in echo.variables:
         intervals = np.diff(echo.variables["slow_time"].values)
         values["PRF"] = 1 / np.median(intervals)

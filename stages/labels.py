@@ -14,6 +14,7 @@ COMMON: Labels = {
     "frequency": ("Hz", "frequency"),
     "range": ("m", "range"),
     "slow_time": ("s", "slow time"),
+    "aspect_angle": ("rad", "known angle of the target"),
     "tx_position": ("m", "transmitter position"),
     "rx_position": ("m", "receiver position"),
     "reference_range": ("m", "reference range"),

@@ -68,6 +68,8 @@ def assemble(keys: Keys) -> xr.Dataset:
         if (value := keys.number(key)) is not None:
             echo.attrs[key] = value
     _add_geometry(echo, keys, dim)
+    if (angles := _aspect_angle(keys, sizes["pulse"])) is not None:
+        echo["aspect_angle"] = ("pulse", angles)
     if dim == "range" and keys.labelled:
         _add_response(echo, keys)
     if keys.taken:
@@ -203,6 +205,22 @@ def _slow_time(keys: Keys, pulses: int, centred: bool) -> NDArray | None:
             "For another origin, set input.start_time."
         )
     return time
+
+
+def _aspect_angle(keys: Keys, pulses: int) -> NDArray | None:
+    if keys.given("aspect_angle") and keys.given("aspect_step"):
+        raise InputError("input.aspect_angle and input.aspect_step say the same thing. Give one of them.")
+    if not keys.given("aspect_step") and keys.has("aspect_angle"):
+        named = keys.options.aspect_angle
+        if (
+            isinstance(named, str)
+            and "deg" in named.lower()
+            and not keys.locate("aspect_angle", named)[1].units
+        ):
+            raise InputError(f"'{named}' has no unit. Write input.aspect_angle=\"{named} deg\", or rad.")
+        return keys.vector("aspect_angle", "pulse", pulses)
+    step = keys.number("aspect_step")
+    return None if step is None else step * (np.arange(pulses) - pulses // 2)
 
 
 def _add_geometry(echo: xr.Dataset, keys: Keys, dim: str) -> None:

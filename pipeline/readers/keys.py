@@ -36,7 +36,7 @@ _PLAIN_NAMES = {
     "scene_centre": "scenecenter",
 }
 _NAMES_SHOWN = 8  # in a message
-_VECTORS = ("frequency", "fast_time", "range", "slow_time")
+_VECTORS = ("frequency", "fast_time", "range", "slow_time", "aspect_angle")
 _POSITIONS = ("tx_position", "rx_position")
 _POSITIVE = (
     *("start_frequency", "sample_rate", "carrier_frequency", "bandwidth", "pulse_duration"),
@@ -44,9 +44,10 @@ _POSITIVE = (
 )
 _NOT_OF_AN_ECHO_DATASET = (
     *("start_frequency", "frequency_step", "start_delay", "start_range", "range_step", "sample_rate"),
-    *("prf", "start_time", "speed", "height"),
+    *("prf", "start_time", "speed", "height", "aspect_step"),
 )
 _SPELT_OUT = {"hertz": "Hz", "second": "s", "sec": "s", "meter": "m", "metre": "m"}
+_SPELT_OUT |= {"degree": "deg", "radian": "rad"}
 _SPELT_PREFIXES = {"giga": "G", "mega": "M", "kilo": "k", "": "", "milli": "m", "micro": "u", "nano": "n"}
 _REFERENCE = re.compile(r"(?P<name>.*?)(?:\[(?P<index>[^\[\]]*)\])?(?:\s+(?P<unit>[^\s\]:.]+))?", re.DOTALL)
 
@@ -204,7 +205,7 @@ class Keys:
             )
         value = self.in_si(key, array).item()
         if (value <= 0 and key in _POSITIVE) or (
-            value == 0 and key in ("frequency_step", "range_step", "chirp_rate")
+            value == 0 and key in ("frequency_step", "range_step", "chirp_rate", "aspect_step")
         ):
             raise InputError(f"'{key}' cannot be {value:g}. Give its value: --set input.{key}=VALUE.")
         if key in self.taken:

@@ -119,7 +119,7 @@ def require_complete(samples: Samples, keys: Keys) -> None:
         for dim in domains:
             lines.append(line("dims", _example_dims(samples, dim), f"for {_DOMAINS[dim]}"))
             lines += [line(key, _EXAMPLES.get(key, "VALUE"), indent=6) for key in _lacking(keys, dim)]
-    if not keys.has("prf", "slow_time") and not keys.given("speed"):
+    if not keys.has("prf", "slow_time", "aspect_angle", "aspect_step") and not keys.given("speed"):
         lines.append(line("prf", why="pulses each second (Hz); only a still scene does without"))
     if not keys.has("tx_position", "speed"):
         lines.append(

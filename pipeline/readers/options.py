@@ -1,9 +1,11 @@
 """The `[input]` table: what a file does not say of itself."""
 
 import re
+from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
 from sarflow.stages.contract import Parameters
@@ -23,6 +25,7 @@ UNITS = {
         "s": "fast_time start_delay step_interval pulse_duration slow_time start_time",
         "m": "range start_range range_step reference_range tx_position rx_position height scene_centre antenna_length",
         "m/s": "speed",
+        "rad": "aspect_angle aspect_step",
         "dB": "pulse_gain_db",
     }.items()
     for key in keys.split()
@@ -57,6 +60,13 @@ def _position(value: Any) -> Any:
     if numbers and all(re.match(r"\s*[-+.\d][^:]*$", str(each)) for each in parts):
         return _point(parts)
     return _text(value)
+
+
+def _angles(value: Any) -> Any:
+    """A variable's name as it is, and a vector in radians."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return value
+    return [to_si(each, "rad") for each in np.ravel(np.asarray(value, object))]
 
 
 def _in(unit: str) -> BeforeValidator:
@@ -137,6 +147,10 @@ class InputOptions(Parameters):
     """Pulses each second (Hz)."""
     start_time: Seconds = None
     """Slow time of the first pulse (s). With `prf`, 0 is by default mid-aperture; in ISAR data, the first pulse."""
+    aspect_angle: Annotated[tuple[float, ...] | str | None, BeforeValidator(_angles)] = None
+    """The known angle of a turning target on each pulse (rad): a vector, or a variable, as "azimuth deg"."""
+    aspect_step: Annotated[float | str | None, _in("rad")] = None
+    """The known turn from one pulse to the next (rad), in place of `aspect_angle`; 0 is then mid-aperture."""
     tx_position: Position = None
     """The variable that holds the antenna's x, y and z on each pulse (m); three, as "x,y,z"; or one fixed point."""
     rx_position: Position = None
