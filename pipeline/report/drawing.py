@@ -1,6 +1,7 @@
 """Drawing labelled arrays: panels, axes with units, and maps in dB."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from sarflow.stages.kernels.signal import power
+
+Results = Mapping[str, xr.Dataset]  # every stage's dataset, by its name
 
 _PIXELS = 400  # along each side of a map
 _LABEL_WIDTH = 34  # letters that fit along the lowest panel

@@ -2,12 +2,16 @@
 
 import base64
 import io
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 import sarflow
 from sarflow.pipeline.tables import Table
@@ -24,9 +28,30 @@ class Picture(NamedTuple):
     def of(cls, figure: Figure, caption: str) -> "Picture":
         png = io.BytesIO()
         figure.savefig(png, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-        return cls(
-            caption, base64.b64encode(png.getvalue()).decode(), round(figure.get_figwidth() * _SCREEN_DPI)
-        )
+        return cls._encoded(png, figure, caption)
+
+    @classmethod
+    def animation(
+        cls, figure: Figure, show: Callable[[int], object], count: int, caption: str, seconds: float = 0.3
+    ) -> "Picture":
+        """An animated PNG of `count` frames of so many seconds. `show(index)` puts a frame on the figure."""
+        figure.set_dpi(_SCREEN_DPI)
+        canvas = FigureCanvasAgg(figure)
+        frames: list[Image.Image] = []
+        for index in range(count):
+            show(index)
+            canvas.draw()
+            figure.set_layout_engine("none")  # the first frame's layout serves all
+            frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+            frames.append(frame.quantize(palette=frames[0] if frames else None, dither=Image.Dither.NONE))
+        png = io.BytesIO()
+        frames[0].save(png, "png", save_all=True, append_images=frames[1:], duration=1e3 * seconds, loop=0)
+        return cls._encoded(png, figure, caption)
+
+    @classmethod
+    def _encoded(cls, png: io.BytesIO, figure: Figure, caption: str) -> "Picture":
+        width = round(figure.get_figwidth() * _SCREEN_DPI)
+        return cls(caption, base64.b64encode(png.getvalue()).decode(), width)
 
 
 class Marked(str):

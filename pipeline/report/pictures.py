@@ -1,6 +1,6 @@
 """A picture for each stage, chosen by what its dataset holds, so that a user's stage gets one too."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from sarflow.pipeline.report.drawing import (
+    Results,
     axis_label,
     close_up,
     coordinate,
@@ -19,9 +20,6 @@ from sarflow.pipeline.report.drawing import (
 from sarflow.pipeline.report.page import Picture
 from sarflow.stages.echo import axis_step
 from sarflow.stages.kernels.signal import power
-
-Results = Mapping[str, xr.Dataset]  # every stage's dataset, by its name
-Painter = Callable[[xr.Dataset, Results], Iterator[Picture]]
 
 _CURVES = ("_error", "spectrum", "_curve", "_correction")  # how the names of variables worth a plot end
 _PLACES: dict[tuple[str, ...], tuple[str, ...]] = {
@@ -307,18 +305,3 @@ def curves(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         if len(lines) > 1:
             axes.legend(fontsize=8, ncols=1 + len(lines) // 5)
         yield Picture.of(figure, f"{name}: {variable.attrs.get('long_name', '')}.")
-
-
-PAINTERS: tuple[Painter, ...] = (
-    tracks,
-    scatterers,
-    echoes,
-    keystoned,
-    migration,
-    images,
-    chips,
-    planes,
-    histories,
-    residual_energy,
-    curves,
-)

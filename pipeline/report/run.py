@@ -7,8 +7,9 @@ from typing import Any
 from sarflow.catalogs.recipe import Recipe, Step
 from sarflow.pipeline.plan import Node
 from sarflow.pipeline.readers.source import EchoSource
+from sarflow.pipeline.report.drawing import Results
 from sarflow.pipeline.report.page import Section, render
-from sarflow.pipeline.report.pictures import PAINTERS, Results
+from sarflow.pipeline.report.painters import LEADS, PAINTERS
 from sarflow.pipeline.tables import Table, flags_apart, number, scalar_table, target_table, transposed
 
 _FEW_TARGETS = 6
@@ -18,6 +19,10 @@ def run_report(recipe: Recipe, source: EchoSource | None, nodes: Mapping[str, No
     """The estimates first, then each stage in order, then all parameters."""
     names = sorted(nodes, key=lambda name: name != "estimate")
     sections = [_stage_section(nodes[name], results) for name in names]
+    for lead in LEADS:
+        if pictures := list(lead(results)):
+            sections.insert(0, Section("Result", pictures=pictures))
+            break
     rows = [row for name, node in nodes.items() for row in parameter_rows(name, node.work)]
     sections.append(
         Section("Parameters", "In SI units.", tables=[Table("", ["key", "value", "meaning"], rows)])

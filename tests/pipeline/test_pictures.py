@@ -1,10 +1,15 @@
+import base64
+import io
+
 import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image, ImageSequence
 from scenes import in_memory
 
 from sarflow.pipeline.report.drawing import draw_map, panels
+from sarflow.pipeline.report.page import Picture
 from sarflow.pipeline.report.pictures import echoes, migration, tracks
 from sarflow.pipeline.report.sweep import error_figure, rmse_figure
 
@@ -56,3 +61,13 @@ def test_migration_is_shown_before_and_after(settings, name):
     results = in_memory("accelerating-mover", settings, "migrate")
     _, second = migration(results["migrate"], results)
     assert second.caption.startswith(name) and not list(echoes(results["migrate"], results))
+
+
+def test_an_animation_has_each_frame_in_turn():
+    figure, [axes] = panels()
+    shown = axes.imshow(np.arange(3)[None], cmap="gray")
+    picture = Picture.animation(figure, lambda index: shown.set_data(np.roll([[0, 1, 2]], index)), 3, "")
+    movie = Image.open(io.BytesIO(base64.b64decode(picture.data)))
+    middle = movie.width // 2, movie.height // 2
+    greys = [frame.convert("L").getpixel(middle) for frame in ImageSequence.Iterator(movie)]
+    np.testing.assert_allclose(greys, [128, 0, 255], atol=4)
