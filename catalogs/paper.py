@@ -64,6 +64,8 @@ class Claim(Parameters):
 
     text: str
     """What is claimed."""
+    finding: str = ""
+    """What it is one case of. The claims of one finding count once; by default each is its own."""
     source: str
     """The paper's table, figure or equation."""
     value: float | tuple[float, ...] | None = None
@@ -78,8 +80,12 @@ class Claim(Parameters):
     """How ours is held against the paper's value."""
     tolerance: float = Field(0.0, ge=0)
     """In `units`; for "on bound", the share by which the bound may be exceeded."""
+    margin: float | None = Field(None, ge=0)
+    """For an order, in `units`: methods that differ by less are tied. By default, 1 % of the larger value."""
     truth: float | None = None
-    """The true value, for the rule "as close" and the measures "mean" and "side error"."""
+    """The true value, for "as close", "mean" and "side error". With it, ours can be better than a "near" value."""
+    addition: str = ""
+    """What our build adds to the published method, if the figure rests on that."""
     experiment: str = ""
     """The experiment that gives ours."""
     methods: tuple[str, ...] = Field((PAPER,), min_length=1)
@@ -115,7 +121,7 @@ class Claim(Parameters):
 
     @property
     def heading(self) -> str:
-        return self.text + f" ({self.units})" * bool(self.units)
+        return f"{self.text} ({self.units})" if self.units else self.text
 
 
 class Figure(Parameters):

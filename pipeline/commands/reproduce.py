@@ -21,7 +21,7 @@ def reproduce(
         header = ["claim", "published", "ours", "refined", "bound", "verdict"]
         screen.table(Table(f"{study.name}: {study.paper.credit}", header, rows))
     counts = ", ".join(f"{count} {verdict}" for verdict, count in summary["verdicts"].items())
-    screen.line(f"Claims: {counts}. The report gives the reason for each.")
+    screen.line(f"Findings: {counts}. The report gives the reason for each.")
     screen.line(planned.effort())
     screen.line("Stages and trials: {computed} computed, {cached} cached.".format(**summary))
     if failed := [name for name, each in planned.experiments.items() if each.errors]:

@@ -13,11 +13,12 @@ from sarflow.pipeline.reproduce.experiments import MissingResultError, Results, 
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 
 _PREFIXES = {("rad", "deg"): 180 / math.pi, ("m", "mm"): 1e3}
+_INTERVAL_ERRORS = 3.92  # standard errors across a 95 % interval
 
 
 class Reading(NamedTuple):
     value: float
-    error: float = 0.0  # of a mean: the standard error of its difference from the paper's
+    error: float = 0.0  # the standard error, if it comes from trials
 
 
 def in_units(variable: xr.DataArray, units: str) -> xr.DataArray:
@@ -33,18 +34,24 @@ def measure(claim: Claim, results: Results, method: str) -> Reading:
     values = variable.values
     if not values.size:
         return Reading(math.nan)
+    errors = _standard_errors(claim, results, method)
     match claim.measure:
         case "largest":
-            return Reading(float(np.abs(values).max()))
+            return Reading(float(np.abs(values).max()), float(errors.flat[np.abs(values).argmax()]))
         case "median size":
-            return Reading(float(np.median(np.nan_to_num(np.abs(values), nan=np.inf))))
+            sizes = np.nan_to_num(np.abs(values), nan=np.finfo(float).max)
+            # The share of trials below a median scatters as tosses of a coin do.
+            low, high = np.quantile(sizes, 0.5 + np.array([-0.5, 0.5]) / math.sqrt(sizes.size))
+            return Reading(float(np.median(sizes)), float(high - low) / 2)
         case "mean":
-            # The paper's mean scatters too, over its own number of trials.
-            share = 1 / values.size + 1 / results.experiment.trials
-            return Reading((claim.truth or 0) + float(values.mean()), float(values.std()) * math.sqrt(share))
+            error = float(values.std()) / math.sqrt(max(values.size - 1, 1))
+            return Reading((claim.truth or 0) + float(values.mean()), error)
         case "excess":
             other = in_units(results.read(claim.methods[1], claim.variable, claim.at), claim.units).values
-            return Reading(float(10 * np.log10(np.mean(values**2) / np.mean(other**2))))
+            other_errors = _standard_errors(claim, results, claim.methods[1])
+            shares = _scatter_of_power(values, errors), _scatter_of_power(other, other_errors)
+            excess = 10 * math.log10(np.mean(values**2) / np.mean(other**2))
+            return Reading(excess, 10 / math.log(10) * math.hypot(*shares))
         case "quadratic phase" | "cubic phase" if isinstance(results, Runs):
             order = 2 if claim.measure == "quadratic phase" else 3
             return Reading(_phase_coefficient(values, results.dataset(method, "compress"), order))
@@ -52,7 +59,23 @@ def measure(claim: Claim, results: Results, method: str) -> Reading:
             return Reading(float(np.abs(_base_sides(variable) - claim.truth).max()))
     if values.size != 1:
         raise MissingResultError(f"'{claim.variable}' runs along {variable.dims}. Pick one value with 'at'.")
-    return Reading(float(values.item()))
+    return Reading(float(values.item()), float(errors.item()))
+
+
+def _standard_errors(claim: Claim, results: Results, method: str) -> np.ndarray:
+    """Of a sweep's RMSE, from its 95 % interval. Other variables have none."""
+
+    def read(suffix: str) -> np.ndarray:
+        return in_units(results.read(method, claim.variable + suffix, claim.at), claim.units).values
+
+    if not claim.variable.endswith("_rmse"):
+        return np.zeros(read("").shape)
+    return np.nan_to_num((read("_high") - read("_low")) / _INTERVAL_ERRORS)
+
+
+def _scatter_of_power(values: np.ndarray, errors: np.ndarray) -> float:
+    """The relative standard error of the values' mean square."""
+    return float(2 * np.linalg.norm(values * errors) / np.sum(values**2))
 
 
 def bound(claim: Claim, results: Results) -> float:

@@ -8,7 +8,7 @@ from sarflow.pipeline.reproduce.run import Reproduction, Study
 from sarflow.pipeline.reproduce.verdicts import VERDICTS, Row
 from sarflow.pipeline.tables import Table
 
-_TONES = dict(zip(VERDICTS, ("good", "bad", "open"), strict=True))
+_TONES = dict(zip(VERDICTS, ("good", "good", "bad", "open", "open"), strict=True))
 _KEY = (
     "'Published' is the paper's value. 'Ours' is from the paper's method as built here, with its errata fixed, "
     "or from the baseline that the claim names; the verdict rests on it alone. 'Refined' is sarflow's own "

@@ -9,7 +9,7 @@ from sarflow.catalogs.paper import Paper, find_papers
 from sarflow.catalogs.sources import own_digest
 from sarflow.pipeline.executor import Executor
 from sarflow.pipeline.reproduce.experiments import Results, plan_experiments
-from sarflow.pipeline.reproduce.verdicts import VERDICTS, Row, check
+from sarflow.pipeline.reproduce.verdicts import VERDICTS, Row, check, findings
 from sarflow.pipeline.store import Store, content_key
 from sarflow.pipeline.tables import csv_text
 from sarflow.stages.errors import InputError
@@ -31,7 +31,9 @@ class Study:
         return cls(path.stem, paper, plan_experiments(paper, path, quick, trials, store))
 
     def counts(self) -> dict[str, int]:
-        return {verdict: sum(row.verdict == verdict for row in self.rows) for verdict in VERDICTS}
+        """How many findings have each verdict."""
+        verdicts = list(findings(self.rows).values())
+        return {verdict: verdicts.count(verdict) for verdict in VERDICTS}
 
 
 class Reproduction:
@@ -78,6 +80,7 @@ class Reproduction:
             {
                 "paper": study.name,
                 "source": row.claim.source,
+                "finding": row.claim.finding or row.claim.text,
                 "claim": row.claim.text,
                 "units": row.claim.units,
                 "published": row.published,
@@ -90,6 +93,7 @@ class Reproduction:
                 "verdict": row.verdict,
                 "reason": row.reason,
                 "basis": row.claim.basis,
+                "addition": row.claim.addition,
             }
             for study in self.studies
             for row in study.rows
@@ -101,6 +105,7 @@ class Reproduction:
         return {
             "quick": self.quick,
             "verdicts": {key: sum(study.counts()[key] for study in self.studies) for key in VERDICTS},
+            "findings": {study.name: findings(study.rows) for study in self.studies},
             "computed": sum(each.computed for each in experiments),
             "cached": sum(each.cached for each in experiments),
             "failed": sum(bool(each.errors) for each in experiments),

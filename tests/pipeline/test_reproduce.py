@@ -12,7 +12,7 @@ from sarflow.catalogs.paper import Claim, Paper, find_papers
 from sarflow.pipeline.reproduce.experiments import Runs
 from sarflow.pipeline.reproduce.measures import Reading, measure
 from sarflow.pipeline.reproduce.run import Study
-from sarflow.pipeline.reproduce.verdicts import judge
+from sarflow.pipeline.reproduce.verdicts import Row, findings, judge
 
 PAPER = """
 title = "A <b>small</b> paper"
@@ -142,27 +142,59 @@ def test_a_faulty_paper_is_refused_before_anything_runs(cli, old, new, words):
 )
 def test_verdicts_on_both_sides_of_the_limit(keys, inside, outside):
     for value in (*inside, *outside, math.nan):
-        assert judge(claim(**keys), [Reading(value)], 2.0)[0] == (value in inside)
+        verdict, _ = judge(claim(**keys), [Reading(value)], 2.0)
+        assert verdict == ("reproduced" if value in inside else "not reproduced")
 
 
-def test_a_mean_may_differ_by_its_standard_errors():
-    near = claim(rule="near", value=5)
-    assert judge(near, [Reading(5.29, 0.1)])[0] and not judge(near, [Reading(5.31, 0.1)])[0]
+@pytest.mark.parametrize(
+    ("ours", "error", "verdict"),
+    [
+        (5.2, 0.1, "reproduced"),
+        (5.2, 0.2, "inconclusive"),
+        (6, 9, "inconclusive"),
+        (6, 0.2, "not reproduced"),
+    ],
+)
+def test_our_own_scatter_never_passes_a_claim(ours, error, verdict):
+    assert judge(claim(rule="near", value=5, tolerance=0.5), [Reading(ours, error)])[0] == verdict
 
 
-def test_an_order_must_hold_throughout():
-    def verdict(rule, *values):
-        return judge(claim(rule=rule, methods=["a", "b", "c"]), [Reading(each) for each in values])
+@pytest.mark.parametrize(
+    ("ours", "error", "verdict"),
+    [(3.1, 0.1, "ours is better"), (3.1, 2, "inconclusive"), (6, 0, "reproduced"), (-1, 0, "not reproduced")],
+)
+def test_ours_need_not_repeat_a_papers_error(ours, error, verdict):
+    assert judge(claim(rule="near", value=6, truth=3, tolerance=0.05), [Reading(ours, error)])[0] == verdict
 
-    assert verdict("rising", 1, 2, 3)[0] and verdict("falling", 3, 2, 1)[0]
-    assert not verdict("rising", 1, 1, 3)[0] and not verdict("rising", 1, 2, math.nan)[0]
-    assert verdict("rising", 1, 3, 2) == (False, "Ours: a 1 < c 2 < b 3. The published order is a < b < c.")
+
+def test_an_order_must_hold_throughout_and_by_its_margin():
+    def verdict(rule, *values, error=0, **keys):
+        readings = [Reading(each, error) for each in values]
+        return judge(claim(rule=rule, methods=["a", "b", "c"], **keys), readings)
+
+    assert verdict("rising", 1, 2, 3)[0] == verdict("falling", 3, 2, 1)[0] == "reproduced"
+    assert (
+        verdict("rising", 13, 13.439, 13.44)[0] == verdict("rising", 13, 13.44, 13.439)[0] == "inconclusive"
+    )
+    assert (
+        verdict("rising", 1, 2, 3, margin=1.1)[0]
+        == verdict("rising", 1, 2, 3, error=0.4)[0]
+        == "inconclusive"
+    )
+    assert (
+        verdict("rising", 3, 2, 1, margin=1.1)[0] == verdict("rising", 1, 2, math.nan)[0] == "not reproduced"
+    )
+    assert verdict("rising", 1, 3, 2)[1] == "Ours: a 1 < c 2 < b 3. The published order is a < b < c."
+
+
+def test_a_finding_counts_once_with_its_weakest_verdict():
+    cases = [("a", "reproduced"), ("a", "not reproduced"), ("b", "inconclusive"), ("b", "ours is better")]
+    rows = [Row(claim(rule="not checkable", finding=name), verdict, "") for name, verdict in cases]
+    assert findings(rows) == {"a": "not reproduced", "b": "inconclusive"}
 
 
 def test_measures_of_known_values():
     class Given:
-        experiment = type("Experiment", (), {"trials": 4})
-
         def __init__(self, **arrays):
             self.read = lambda method, *_: xr.DataArray(arrays[method])
 
@@ -171,7 +203,7 @@ def test_measures_of_known_values():
 
     errors = Given(paper=[-3.0, 1, 1, 5], other=[1.5] * 4)
     assert reading("largest", errors).value == 5 and reading("median size", errors).value == 2
-    assert reading("mean", errors, truth=10) == pytest.approx((11, 2))
+    assert reading("mean", errors, truth=10) == pytest.approx((11, math.sqrt(8 / 3)))
     assert reading("excess", errors, methods=["paper", "other"]).value == pytest.approx(6.02, abs=0.01)
     image = np.zeros((60, 60))
     image[[5, 5, 35, 15], [5, 45, 5, 18]] = 1  # a triangle of 30, 40 and 50, and its apex
