@@ -174,6 +174,8 @@ def _attributes(dataset: xr.Dataset, dim: str) -> dict[str, object]:
     attributes["scene_centre"] = _numbers(given.get("scene_centre", [0, 0, 0]), "scene_centre", 3)
     if dim == "range" and given.get("periodic"):
         attributes["periodic"] = 1
+    if isinstance(given.get("collection"), str):
+        attributes["collection"] = given["collection"]
     return attributes
 
 

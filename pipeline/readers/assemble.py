@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from sarflow.pipeline.readers.contents import Array
+from sarflow.pipeline.readers.contents import Array, text_of
 from sarflow.pipeline.readers.keys import Keys
 from sarflow.pipeline.readers.missing import require_complete
 from sarflow.pipeline.readers.samples import Samples, complex_samples, find_samples
@@ -67,6 +67,8 @@ def assemble(keys: Keys) -> xr.Dataset:
     for key in ("step_interval", "antenna_length"):
         if (value := keys.number(key)) is not None:
             echo.attrs[key] = value
+    if (collection := keys.contents.arrays.get("collection")) and collection.attribute:
+        echo.attrs["collection"] = text_of(collection.read())
     _add_geometry(echo, keys, dim)
     if (angles := _aspect_angle(keys, sizes["pulse"])) is not None:
         echo["aspect_angle"] = ("pulse", angles)

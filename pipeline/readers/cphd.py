@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sarflow.pipeline.readers.collection import describe_collection
 from sarflow.pipeline.readers.contents import Array, Contents, Window, as_complex, dotted, require_length
 from sarflow.stages.errors import InputError
 from sarflow.stages.limits import MAX_AXIS
@@ -62,6 +63,7 @@ def open_cphd(path: Path) -> Contents:
         }
         prefix = channel.findtext("{*}Identifier") if len(channels) > 1 else ""
         contents.arrays |= {dotted(prefix, name): array for name, array in arrays.items()}
+    contents.add_attributes("", {"collection": describe_collection(tree, place, vectors)})
     contents.notes.append(
         f"x is east, y north and z up from the reference point, at latitude {place[0]:.6f}, longitude "
         f"{place[1]:.6f} and height {place[2]:.1f} m."
