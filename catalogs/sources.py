@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import re
 import sys
 import tomllib
 from collections.abc import Callable, Mapping
@@ -17,6 +18,7 @@ _FOLDERS = ("stages", "catalogs", "pipeline")
 _HOME = Path(__file__).parent.parent  # holds those; in a clone, the face of the package lies elsewhere
 # What the package's face hands out lazily, and so by no import statement.
 _FACE = {"sarflow.apply": "sarflow.pipeline.in_memory", "sarflow.echo": "sarflow.pipeline.in_memory"}
+_OWN_IMPORT = re.compile(r"^ *(?:from (sarflow\S*) import (\([^)]*\)|.*)|import (sarflow\S*))", re.MULTILINE)
 _first_seen: dict[str, str] = {}
 
 
@@ -52,7 +54,8 @@ def gather(module: str, find: Callable[[str], Path | None]) -> dict[str, Source]
             try:
                 found[name] = Source(str(path), decode_source(path.read_bytes()))
                 package = name if path.name == "__init__.py" else name.rpartition(".")[0]
-                imported = _imports(found[name].text, package)
+                text = found[name].text
+                imported = _own_imports(text) if own_module(name) else _imports(text, package)
             except (SyntaxError, UnicodeDecodeError, ValueError) as error:
                 raise InputError(f"{path}: it is not valid Python ({error}). Mend it.") from None
             waiting += imported
@@ -67,6 +70,15 @@ def _behind(imported: str) -> list[str]:
     if imported == "sarflow.apply":
         hidden += [stage.partition(":")[0] for stage in built_in_stages().values()]
     return hidden
+
+
+@lru_cache(maxsize=1024)
+def _own_imports(text: str) -> list[str]:
+    """What one of our modules imports of sarflow. They keep to one style, and parsing them all takes 0.5 s."""
+    names = []
+    for base, listed, module in _OWN_IMPORT.findall(text):
+        names += [base or module, *(f"{base}.{name}" for name in re.findall(r"\w+", listed))]
+    return names
 
 
 @lru_cache(maxsize=1024)

@@ -1,18 +1,17 @@
 """Datasets in Zarr: written with checksums, in tiles, and so that a plain `xarray.open_zarr` is silent."""
 
 import json
-from collections.abc import Mapping
 from typing import Any
 
 import fsspec
 import numpy as np
 import xarray as xr
-import zarr
-from zarr.codecs import Crc32cCodec
 
+from sarflow.pipeline import small_datasets
+from sarflow.pipeline.memory import BLOCK_BYTES
+from sarflow.pipeline.store import plain
 from sarflow.stages.errors import InputError
 
-BLOCK_BYTES = 2**26  # of one block of a large array, unless the memory limit asks for less
 _WHOLE_BYTES = 2**23  # a smaller array is one chunk
 _TILE_SIDE = 1024
 _LEAST_TILE = 2**15  # samples: a thin tile grows longer, or a lopsided echo would be a million files
@@ -37,6 +36,8 @@ def tile_shape(shape: tuple[int, ...], itemsize: int, block_bytes: int = BLOCK_B
 
 
 def _encoding(shape: tuple[int, ...], dtype: np.dtype, block_bytes: int) -> dict[str, Any]:
+    from zarr.codecs import Crc32cCodec  # slow to import, and a small run needs none
+
     encoding: dict[str, Any] = {
         "chunks": tile_shape(shape, dtype.itemsize, block_bytes),
         "compressors": [Crc32cCodec()],
@@ -54,6 +55,15 @@ def write_dataset(dataset: xr.Dataset, url: str, block_bytes: int = BLOCK_BYTES)
         if variable.dtype.kind in "UT" or (variable.dtype.kind == "O" and not variable.size):
             dataset[name] = variable.astype(np.dtypes.StringDType())
     dataset.attrs = plain(dataset.attrs)
+    small = all(each.nbytes <= min(_WHOLE_BYTES, block_bytes) for each in dataset.variables.values())
+    if small and (contents := small_datasets.encode(dataset)):
+        small_datasets.write(contents, url)
+    else:
+        _write_in_tiles(dataset, url, block_bytes)
+    _consolidate(url)
+
+
+def _write_in_tiles(dataset: xr.Dataset, url: str, block_bytes: int) -> None:
     encoding = {
         name: _encoding(each.shape, each.dtype, block_bytes) for name, each in dataset.variables.items()
     }
@@ -65,7 +75,6 @@ def write_dataset(dataset: xr.Dataset, url: str, block_bytes: int = BLOCK_BYTES)
         raise InputError(
             f"its result cannot be stored: {error}. Return numbers, booleans and text."
         ) from None
-    _consolidate(url)
 
 
 def clear(url: str) -> None:
@@ -95,6 +104,8 @@ def create_array(
     url: str, name: str, like: xr.Variable, shape: tuple[int, ...], chunks: tuple[int, ...]
 ) -> None:
     """An empty variable for tasks to fill by `write_region`."""
+    import zarr
+
     encoding: dict[str, Any] = _encoding(shape, like.dtype, BLOCK_BYTES) | {"chunks": chunks}
     zarr.open_group(url, mode="a", zarr_format=3).create_array(
         name,
@@ -108,11 +119,15 @@ def create_array(
 
 def write_region(url: str, name: str, region: tuple[slice, ...], values: np.ndarray) -> None:
     """Write whole chunks only: two writers of one chunk would lose data without a word."""
+    import zarr
+
     zarr.open_array(f"{url}/{name}", mode="r+").with_config({"write_empty_chunks": True})[region] = values
 
 
 def open_dataset(url: str, *, dask: bool = False) -> xr.Dataset:
-    """A stored dataset, lazily."""
+    """A stored dataset: lazily, unless it is small and not wanted as Dask arrays."""
+    if not dask and (small := small_datasets.read(url, _WHOLE_BYTES)) is not None:
+        return small
     return xr.open_dataset(
         url,
         engine="zarr",
@@ -120,11 +135,4 @@ def open_dataset(url: str, *, dask: bool = False) -> xr.Dataset:
         cache=False,
         consolidated=True,
         decode_timedelta=False,
-    )
-
-
-def plain(value: Mapping[Any, Any]) -> dict[str, Any]:
-    """Attributes or parameters as JSON would hold them."""
-    return json.loads(
-        json.dumps(dict(value), default=lambda each: each.tolist() if hasattr(each, "tolist") else str(each))
     )

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import dask
 from dask.utils import parse_bytes
 
-from sarflow.pipeline.datasets import BLOCK_BYTES
-from sarflow.pipeline.memory import machine_memory
+from sarflow.pipeline.memory import BLOCK_BYTES, machine_memory
 from sarflow.pipeline.progress import Progress
 from sarflow.stages.errors import InputError
 

@@ -6,6 +6,8 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
+BLOCK_BYTES = 2**26  # of one block of a large array, unless the memory limit asks for less
+
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUP_ROOT = Path("/sys/fs/cgroup")
 

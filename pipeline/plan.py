@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sarflow.catalogs.recipe import ECHO, Recipe, Step
-from sarflow.pipeline.datasets import plain
 from sarflow.pipeline.readers.source import EchoSource
-from sarflow.pipeline.store import MANIFEST, Entry, Store, content_key
+from sarflow.pipeline.store import MANIFEST, Entry, Store, content_key, plain
 from sarflow.stages.errors import InputError, suggest
 
 _ALWAYS_VERIFIED = 2**25  # bytes; larger results are read through only when a stage is about to use them

@@ -54,6 +54,13 @@ def content_key(parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]
 
 
+def plain(value: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes or parameters as JSON would hold them."""
+    return json.loads(
+        json.dumps(dict(value), default=lambda each: each.tolist() if hasattr(each, "tolist") else str(each))
+    )
+
+
 def stamp(provenance: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that every stored dataset carries."""
     made = {"sarflow": sarflow.__version__, "created": datetime.now(UTC).isoformat(timespec="seconds")}
