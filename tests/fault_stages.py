@@ -57,9 +57,14 @@ def die_once_while_writing(name):
     mark = pathlib.Path(HERE, f"died-{name}")
 
     def hook(event, arguments):
-        if event == "os.rename" and "/echo/c/" in str(arguments[0]) and not mark.exists():
-            os.truncate(arguments[0], 100)
+        path = pathlib.Path(str(arguments[0])) if event in ("os.rename", "open") else mark
+        # Zarr renames a chunk into its place, and a small dataset's is written there.
+        writes = event == "os.rename" or (
+            event == "open" and arguments[1] == "w" and ".partial" not in path.name
+        )
+        if writes and "/echo/c/" in str(path) and not mark.exists():
             mark.touch()
+            path.write_bytes(b"torn")
             os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(hook)

@@ -249,7 +249,8 @@ def test_a_damaged_part_is_made_again():
 
 
 @pytest.mark.parametrize("harm", ["unlink()", "write_bytes(chunk.read_bytes()[::-1])"])
-def test_an_input_harmed_while_a_stage_reads_it(cli, here, harm):
+def test_an_input_harmed_while_a_stage_reads_it(cli, here, harm, monkeypatch):
+    monkeypatch.setattr("sarflow.pipeline.small_datasets.read", lambda *_: None)  # lazily, as a large one is
     (here / "meddling").write_text(
         f"[chunk] = pathlib.Path().glob('*/results/double-*/*/*/c/0/0')\nchunk.{harm}"
     )
