@@ -1,4 +1,4 @@
-"""Exact backprojection onto a planar grid, for any transmitter and receiver positions.
+"""Exact backprojection onto a plane or terrain, for any transmitter and receiver positions.
 
 Pixels are taken a tile at a time. The range to a tile's centre is found in double precision, and each pixel's
 offset from it by a form that does not cancel, so single precision serves at any range. The work on a tile is
@@ -33,20 +33,27 @@ def _in_square(function: object, degree: int) -> tuple[np.float32, ...]:
     return tuple(series.convert(kind=Polynomial).coef.astype(np.float32))
 
 
-_COSINE = _in_square(lambda cycles: np.cos(2 * np.pi * cycles), 4)
-_SINE = _in_square(lambda cycles: np.sin(2 * np.pi * cycles) / cycles, 4)
+COSINE = _in_square(lambda cycles: np.cos(2 * np.pi * cycles), 4)
+SINE = _in_square(lambda cycles: np.sin(2 * np.pi * cycles) / cycles, 4)
 
 
 @dataclass(frozen=True)
 class Plane:
-    """Pixel (row, column) lies at origin + row * row_step + column * column_step (xyz, m)."""
+    """Pixel (row, column) lies at origin + row * row_step + column * column_step (xyz, m), raised by `heights`."""
 
     origin: NDArray
     row_step: NDArray
     column_step: NDArray
     shape: tuple[int, int]
+    heights: NDArray | None = None  # (row, column): of the terrain over the plane, along z
+
+    @property
+    def relief(self) -> float:
+        """How far the terrain strays from the plane (m)."""
+        return 0.0 if self.heights is None else float(max(self.heights.max(), -self.heights.min()))
 
     def point(self, row: ArrayLike, column: ArrayLike) -> NDArray:
+        """On the plane itself, whatever the terrain."""
         return (
             self.origin + np.multiply.outer(row, self.row_step) + np.multiply.outer(column, self.column_step)
         )
@@ -55,13 +62,23 @@ class Plane:
         """The plane of `image[rows, columns]`."""
         down = range(self.shape[0])[rows]
         across = range(self.shape[1])[columns]
-        return replace(self, origin=self.point(down.start, across.start), shape=(len(down), len(across)))
+        origin = self.point(down.start, across.start)
+        part = replace(self, origin=origin, shape=(len(down), len(across)), heights=None)
+        return part if self.heights is None else part.draped(self.heights[rows, columns])
+
+    def draped(self, heights: NDArray) -> "Plane":
+        """With pixels so far (row, column; m) above this plane. The new plane lies midway through them."""
+        if not heights.size:
+            return self
+        middle = (float(heights.max()) + float(heights.min())) / 2
+        return replace(self, origin=self.origin + np.array([0, 0, middle]), heights=heights - middle)
 
     def range_bounds(self, transmitter: NDArray, receiver: NDArray) -> NDArray:
         """Bounds (2, ...) on the half path to any pixel, below and above, for antennas at (..., 3)."""
         antennas = np.stack(np.broadcast_arrays(transmitter, receiver), axis=-2)
         frame = np.array([self.origin, self.row_step, self.column_step], float)
-        return np.mean(_distance_bounds(antennas, frame, np.subtract(self.shape, 1)), axis=-1)
+        nearest, farthest = np.mean(_distance_bounds(antennas, frame, np.subtract(self.shape, 1)), axis=-1)
+        return np.array([nearest - self.relief, farthest + self.relief])
 
 
 @dataclass(frozen=True)
@@ -93,15 +110,19 @@ def backproject_plane(pulses: Pulses, plane: Plane) -> NDArray[np.complex64]:
     down, across = np.indices(tile).reshape(2, -1) - middle[:, None]
     offsets = plane.point(down, across) - plane.origin
     squares = (offsets**2).sum(axis=1)
-    radius = float(np.sqrt(squares.max()))
+    tile_relief = _tile_relief(plane, tile)
+    radius = float(np.sqrt(squares.max())) + tile_relief
     frame = np.array([plane.point(*middle), plane.row_step, plane.column_step], float)
     antennas = np.stack([pulses.transmitter, pulses.receiver], axis=1).astype(float)
     if np.array_equal(pulses.transmitter, pulses.receiver):
         antennas = antennas[:, :1].copy()
 
     nearest, farthest = _distance_bounds(antennas, frame, np.subtract(plane.shape, 1) // tile * tile)
+    nearest = nearest - plane.relief
+    farthest = farthest + plane.relief
     single = radius * pulses.wavenumber < 2 * np.pi * _SINGLE_PRECISION_CYCLES and nearest.min() > 2 * radius
-    pixels = np.array([down, across, squares], np.float32 if single else np.float64)
+    pixels = np.array([down, across, squares, 0 * squares], np.float32 if single else np.float64)
+    heights = np.ascontiguousarray(np.empty((0, 0)) if plane.heights is None else plane.heights, float)
 
     # Only the samples that the grid can reach are upsampled.
     count = pulses.samples.shape[1]
@@ -134,6 +155,7 @@ def backproject_plane(pulses: Pulses, plane: Plane) -> NDArray[np.complex64]:
         _add_tiles(
             image,
             table,
+            heights=heights,
             period=period,
             start=start[rows],
             antennas=antennas[rows],
@@ -145,6 +167,18 @@ def backproject_plane(pulses: Pulses, plane: Plane) -> NDArray[np.complex64]:
             reach=reach,
         )
     return image
+
+
+def _tile_relief(plane: Plane, tile: tuple[int, ...]) -> float:
+    """How far the terrain strays, within any tile, from midway between its lowest and highest (m)."""
+    if plane.heights is None:
+        return 0.0
+    tops, lefts = (np.arange(0, length, side) for length, side in zip(plane.shape, tile, strict=True))
+    highest, lowest = (
+        extreme.reduceat(extreme.reduceat(plane.heights, tops), lefts, axis=1)
+        for extreme in (np.maximum, np.minimum)
+    )
+    return float((highest - lowest).max()) / 2
 
 
 def _distance_bounds(antennas: NDArray, frame: NDArray, span: NDArray) -> tuple[NDArray, NDArray]:
@@ -196,21 +230,37 @@ def _upsample(
 
 
 @njit(inline="always", **JIT)
-def _toward(antenna: NDArray, centre: NDArray, frame: NDArray) -> tuple[float, float, float]:
-    """The distance from a tile's centre, and the slopes of its square by row and by column."""
+def _drape(pixels: NDArray, heights: NDArray, frame: NDArray, columns: int) -> float:
+    """Give a tile's pixels their heights over its centre, and return the height of that."""
+    middle = (heights.max() + heights.min()) / 2
+    for pixel in range(pixels.shape[1]):
+        line, column = divmod(pixel, columns)
+        rise = heights[min(line, heights.shape[0] - 1), min(column, heights.shape[1] - 1)] - middle
+        square = 0.0
+        for axis in range(3):
+            offset = pixels[0, pixel] * frame[1, axis] + pixels[1, pixel] * frame[2, axis]
+            square += (offset + rise) ** 2 if axis == 2 else offset**2
+        pixels[2, pixel] = square
+        pixels[3, pixel] = rise
+    return middle
+
+
+@njit(inline="always", **JIT)
+def _toward(antenna: NDArray, centre: NDArray, frame: NDArray) -> tuple[float, float, float, float]:
+    """The distance from a tile's centre, and the slopes of its square by row, by column and by height."""
     square = down = across = 0.0
     for axis in range(3):
         offset = centre[axis] - antenna[axis]
         square += offset * offset
         down += 2 * offset * frame[1, axis]
         across += 2 * offset * frame[2, axis]
-    return max(np.sqrt(square), 1e-9), down, across
+    return max(np.sqrt(square), 1e-9), down, across, 2 * (centre[2] - antenna[2])
 
 
 @njit(inline="always", **JIT)
-def _excess(pixels: NDArray, pixel: int, distance: float, down: float, across: float) -> float:
+def _excess(pixels: NDArray, pixel: int, distance: float, down: float, across: float, up: float) -> float:
     """sqrt(distance^2 + change) - distance, without the cancellation."""
-    change = pixels[0, pixel] * down + pixels[1, pixel] * across + pixels[2, pixel]
+    change = pixels[0, pixel] * down + pixels[1, pixel] * across + pixels[3, pixel] * up + pixels[2, pixel]
     return change / (distance + np.sqrt(abs(distance * distance + change)))
 
 
@@ -223,6 +273,7 @@ def _series(terms: tuple, square: float) -> float:
 def _add_tiles(
     image: NDArray,
     table: NDArray,
+    heights: NDArray,
     period: int,
     start: NDArray,
     antennas: NDArray,
@@ -252,10 +303,12 @@ def _add_tiles(
         for left in range(0, image.shape[1], tile[1]):
             for axis in range(3):
                 centre[axis] = frame[0, axis] + top * frame[1, axis] + left * frame[2, axis]
+            if heights.size:
+                centre[2] += _drape(pixels, heights[top : top + tile[0], left : left + tile[1]], frame, tile[1])
             sum_real[:], sum_imaginary[:] = 0, 0
             for row in range(len(start)):
-                distance, down, across = _toward(antennas[row, 0], centre, frame)
-                other, other_down, other_across = _toward(antennas[row, ends - 1], centre, frame)
+                distance, down, across, up = _toward(antennas[row, 0], centre, frame)
+                other, other_down, other_across, other_up = _toward(antennas[row, ends - 1], centre, frame)
                 offset = (distance + other) / 2 - start[row]
                 position = offset * samples_per_metre
                 phase = offset * cycles_per_metre
@@ -268,11 +321,11 @@ def _add_tiles(
                     continue
 
                 for pixel in range(size):
-                    excess[pixel] = _excess(pixels, pixel, real(distance), real(down), real(across))
+                    excess[pixel] = _excess(pixels, pixel, real(distance), real(down), real(across), real(up))
                 if ends == 2:
                     for pixel in range(size):
                         excess[pixel] += _excess(
-                            pixels, pixel, real(other), real(other_down), real(other_across)
+                            pixels, pixel, real(other), real(other_down), real(other_across), real(other_up)
                         )
                 for pixel in range(size):
                     place = shift + excess[pixel] * to_samples
@@ -298,7 +351,7 @@ def _add_tiles(
 
                 for pixel in range(size):
                     square = cycles[pixel] * cycles[pixel]
-                    cosine, sine = _series(_COSINE, square), _series(_SINE, square) * cycles[pixel]
+                    cosine, sine = _series(COSINE, square), _series(SINE, square) * cycles[pixel]
                     even, odd = 2 * pixel, 2 * pixel + 1
                     in_phase = lower[even] + fraction[pixel] * (upper[even] - lower[even])
                     quadrature = lower[odd] + fraction[pixel] * (upper[odd] - lower[odd])
