@@ -10,7 +10,7 @@ from typing import Any, get_args
 from pydantic import BaseModel
 
 from sarflow.catalogs.keys import assign, copied, flatten, merged
-from sarflow.catalogs.pictures import read_picture
+from sarflow.catalogs.pictures import read_picture, read_terrain
 from sarflow.catalogs.stages import Stage, find_stage
 from sarflow.catalogs.text import locate, read_toml
 from sarflow.catalogs.truth import ECHO, ESTIMATORS, Link, guard_truth
@@ -29,7 +29,7 @@ from sarflow.catalogs.wiring import (
 )
 from sarflow.stages.errors import InputError, suggest
 from sarflow.stages.limits import MAX_PIXELS, MAX_SAMPLES
-from sarflow.stages.quantities import GivenArray
+from sarflow.stages.quantities import GivenArray, Terrain
 
 _SWEEP_KEYS = ("recipe", "trials", "methods", "set", "axes", "draw")
 _RESULTS = {"estimate", "image"}  # run even if they only feed other steps
@@ -285,8 +285,9 @@ def checked_values(
     given = dict(values)
     for key, value in values.items():
         kind = model.model_fields[key].annotation if key in model.model_fields else None
-        if GivenArray in (kind, *get_args(kind)) and isinstance(value, str | Path) and value != "auto":
-            given[key] = read_picture(value, folders)
+        for held, read in ((GivenArray, read_picture), (Terrain, read_terrain)):
+            if held in (kind, *get_args(kind)) and isinstance(value, str | Path) and value != "auto":
+                given[key] = read(value, folders)
     checked = validate(model, given, name).model_dump()
     if not stage.texts and stage.pickled is None:
         _check_size(name, checked)

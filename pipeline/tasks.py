@@ -87,6 +87,9 @@ class StoredTasks(Tasks):
             self._item_seconds[name] = sum(seconds for _, seconds in done) / len(items)
         return [done[index % count][0][index // count] for index in range(len(items))]
 
+    def warn(self, text: str) -> None:
+        self.executor.progress.message(f"Warning: {text}")
+
     def part(self, name: str) -> Tasks:
         return self._kept.part(name)
 

@@ -124,6 +124,9 @@ class Tasks:
         """`function(item, *shared)` for each item, in order. The function must be importable."""
         return [function(item, *shared) for item in items]
 
+    def warn(self, text: str) -> None:
+        """Tell the user now, ahead of long work. A note on the result is seen only when the run ends."""
+
     def part(self, name: str) -> Tasks:
         """What a function that `map` runs may `keep` and `recall` with, under `name`. It maps in place."""
         return self

@@ -5,15 +5,17 @@ import math
 import re
 import unicodedata
 from functools import partial
+from numbers import Real
 from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AllowInfNan, BeforeValidator
+from pydantic import AllowInfNan, BeforeValidator, PlainSerializer, PlainValidator
 from pydantic_core import core_schema
 
 _PREFIXES = {"T": 1e12, "G": 1e9, "M": 1e6, "k": 1e3, "": 1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "n": 1e-9}
 _DEGREE = math.pi / 180
+_HIGHEST = 1e9  # m
 
 
 def _prefixed(unit: str) -> dict[str, float]:
@@ -100,3 +102,42 @@ class GivenArray:
         return core_schema.no_info_plain_validator_function(
             lambda value: value if isinstance(value, cls) else cls(value)
         )
+
+
+class Terrain(GivenArray):
+    """Heights (m) with rows along y and columns along x. A DataArray brings its coordinates `y` and `x` along."""
+
+    def __init__(self, values: Any) -> None:
+        self.axes: list[NDArray] | None = None
+        if hasattr(values, "coords"):
+            if set(values.dims) != {"y", "x"} or not {"y", "x"} <= set(values.coords):
+                raise ValueError("a labelled terrain must lie on the coordinates 'y' and 'x', in m")
+            values = values.transpose("y", "x").sortby(["y", "x"])
+            self.axes = [np.asarray(values[name], float) for name in values.dims]
+            if not all(np.isfinite(axis).all() and (np.diff(axis) > 0).all() for axis in self.axes):
+                raise ValueError("the terrain's 'y' and 'x' must be finite, with no value twice")
+        super().__init__(values)
+        if self.values.dtype.kind not in "iuf" or not self.values.size:
+            raise ValueError("a terrain must hold real heights, in m")
+        if self.axes:
+            self.digest = hashlib.sha256(self.digest.encode() + np.concatenate(self.axes).data).hexdigest()[
+                :16
+            ]
+
+
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+def _number_or_terrain(value: Any) -> float | Terrain | None:
+    if value is None or isinstance(value, Terrain):
+        return value
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return Terrain(value)
+    number = to_si(value, "m")
+    if not isinstance(number, Real) or not abs(number) <= _HIGHEST:
+        raise ValueError("it must be a number of m, or a 2-D array of them")
+    return float(number)
+
+
+Height = Annotated[float | Terrain | None, PlainValidator(_number_or_terrain), PlainSerializer(_unchanged)]

@@ -1,7 +1,7 @@
 """The image of a still scene, by backprojection."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from sarflow.stages.contract import IN_PLACE, Tasks, stage
 from sarflow.stages.image.grid import ImageParameters, ground_grid
 from sarflow.stages.image.windows import Window
 from sarflow.stages.kernels.backprojection import Plane, Pulses, backproject_plane
+from sarflow.stages.labels import note
 from sarflow.stages.model.gates import pulse_blocks
 from sarflow.stages.model.geometry import antenna_positions
 from sarflow.stages.model.profiles import Profiles
@@ -23,6 +24,8 @@ _BAND_ROWS = 32  # bands are a whole number of the kernel's tiles high
 _TASK_SAMPLES = 2**24  # the pulses of a larger echo are shared among tasks too,
 _ENOUGH_TASKS = 16  # until there are this many
 _TRACK_ROWS = 2**15  # channels times pulses whose geometry is held at once
+_SLOW_TERMS = 2e9  # pixels times pulses: some seconds on one core
+_FAST_PULSES = 128  # with fewer, factorising gains little
 _FRAME_FINENESS = 2  # in straightened gates, the errors of interpolation add up in phase over the pulses
 
 # Changes profiles before they are imaged. It is told which pulses of the echo they hold.
@@ -38,10 +41,18 @@ def backproject(profiles: xr.Dataset, parameters: ImageParameters, tasks: Tasks 
     that every pulse lights peaks at A. A mover comes out displaced and smeared. Pulse times are not needed.
     Each task forms a band of rows, and reads only the gates that its pixels lie in.
 
-    Returns `image` (complex64) on (y, x), in m, level with the grid's centre.
+    Returns `image` (complex64) on (y, x), in m. On terrain, the coordinate `z` is each pixel's height.
     """
     grid = ground_grid(profiles, parameters)
-    return grid.dataset(still_image(profiles, grid.plane, parameters, tasks))
+    hints = []
+    terms = grid.y.size * grid.x.size * profiles.sizes["pulse"] * profiles.sizes.get("channel", 1)
+    if terms > _SLOW_TERMS and profiles.sizes["pulse"] >= _FAST_PULSES:
+        hints.append(
+            f"The exact sum has {terms / 1e9:.0f} billion terms. Factorised backprojection is mostly far quicker: "
+            "set image.method=fast in `spotlight`, or use the stage 'fast_backproject'."
+        )
+        tasks.warn(hints[0])
+    return note(grid.dataset(still_image(profiles, grid.plane, parameters, tasks)), *hints)
 
 
 def still_image(
@@ -50,14 +61,9 @@ def still_image(
     """The pixels of a plane, from tasks that depend on the plane and the echo's shape alone."""
     pixels = np.clip(plane.shape[0] * plane.shape[1] // 2, *_BAND_PIXELS)
     height = _BAND_ROWS * -(-int(pixels) // (_BAND_ROWS * plane.shape[1]))
-    bands = [plane.part(slice(top, top + height)) for top in range(0, plane.shape[0], height)]
+    bands = [(slice(top, top + height), slice(None)) for top in range(0, plane.shape[0], height)]
     shares = max(1, min(profiles["echo"].size // _TASK_SAMPLES, _ENOUGH_TASKS // len(bands)))
-    count = profiles.sizes["pulse"]
-    apertures = _runs(range(count), -(-count // shares))
-    jobs = [(band, pulses) for band in bands for pulses in apertures]
-    sums = tasks.map(_backproject, jobs, tasks.share(profiles), tasks.share(_Former(window, edit=edit)))
-    by_band = [sums[first : first + len(apertures)] for first in range(0, len(sums), len(apertures))]
-    return np.concatenate([_mean(each) for each in by_band])
+    return in_parts(_backproject, profiles, Former(window, plane, edit=edit), bands, shares, tasks)
 
 
 def form_image(
@@ -70,72 +76,99 @@ def form_image(
     edit: Edit | None = None,
 ) -> NDArray[np.complex64]:
     """Backproject onto a plane that stands still or moves with a frame, reading a block of pulses at a time."""
-    former = _Former(window, frame=frame, weigh_band=weigh_band, edit=edit)
-    return _mean([_backproject((plane, range(profiles.sizes["pulse"])), profiles, former)])
+    former = Former(window, plane, frame=frame, weigh_band=weigh_band, edit=edit)
+    return in_parts(_backproject, profiles, former, [(slice(None), slice(None))], 1, IN_PLACE)
 
 
 @dataclass(frozen=True)
-class _Former:
-    """How pulses are prepared; see `form_image`."""
+class Former:
+    """How pulses are prepared for an image; see `form_image`."""
 
     window: Window
+    scene: Plane  # all of the image
     frame: Frame | None = None
     weigh_band: bool = True
     edit: Edit | None = None
 
+    def blocks(self, profiles: xr.Dataset, plane: Plane, aperture: range) -> Iterator[Pulses]:
+        """Some pulses with their weights, a block at a time, in the gates that a part of the scene needs."""
+        channels = profiles.sizes.get("channel", 1)
+        for run in runs(aperture, max(1, _TRACK_ROWS // channels)):
+            pulses = slice(run.start, run.stop)
+            unread = profiles.isel(pulse=pulses)
+            transmitter, receiver = antenna_positions(unread)
+            remainder = np.zeros(receiver.shape[:2])
+            if self.frame is not None:
+                transmitter = transmitter - self.frame.displacement[pulses]
+                receiver = receiver - self.frame.displacement[pulses]
+                remainder = self.frame.remainder[:, pulses]
+            taper = self.window.weights(profiles.sizes["pulse"], run)
+            bounds = [each.range_bounds(transmitter, receiver) + remainder for each in (plane, self.scene)]
+            for rows, block, live in pulse_blocks(unread, *bounds):
+                if self.edit is not None:
+                    block = self.edit(block, slice(run.start + rows.start, run.start + rows.stop))
+                data = Profiles.of(_weigh_band(block, self.window) if self.weigh_band else block)
+                yield Pulses(
+                    samples=data.samples,
+                    origin=data.origin - remainder[:, rows].ravel(),
+                    transmitter=np.tile(transmitter[rows], (channels, 1)),
+                    receiver=receiver[:, rows].reshape(-1, 3),
+                    weights=(taper[rows] * live).ravel()
+                    * np.exp(1j * data.wavenumber * float(block["range"][0])),
+                    spacing=data.spacing,
+                    resolution=data.resolution,
+                    fineness=1 if self.frame is None else _FRAME_FINENESS,
+                    wavenumber=data.wavenumber,
+                    periodic=data.periodic,
+                )
 
-class _Sum(NamedTuple):
+
+class Sum(NamedTuple):
+    """The weighted sum of some pulses on a plane, and the sum of their weights."""
+
     pixels: NDArray[np.complex64]
     weight: float
 
 
-def _mean(sums: list[_Sum]) -> NDArray[np.complex64]:
-    pixels = sums[0].pixels
-    for each in sums[1:]:
-        pixels = pixels + each.pixels
-    return pixels / np.float32(sum(each.weight for each in sums) or 1)
+Part = tuple[slice, slice]
 
 
-def _runs(pulses: range, length: int) -> list[range]:
+def in_parts(
+    add: Callable[..., Sum],
+    profiles: xr.Dataset,
+    former: Former,
+    parts: list[Part],
+    shares: int,
+    tasks: Tasks,
+) -> NDArray[np.complex64]:
+    """The image, from a task `add((plane, pulses), profiles, former)` for each part and share of the pulses."""
+    scene = former.scene
+    count = profiles.sizes["pulse"]
+    apertures = runs(range(count), -(-count // shares))
+    jobs = [(scene.part(*part), pulses) for part in parts for pulses in apertures]
+    # The terrain travels with the parts. The former needs only the scene's extent.
+    level = replace(former, scene=replace(scene, heights=None))
+    sums = tasks.map(add, jobs, tasks.share(profiles), tasks.share(level))
+    image = np.empty(scene.shape, np.complex64)
+    for index, part in enumerate(parts):
+        first, *others = own = sums[index * len(apertures) : (index + 1) * len(apertures)]
+        pixels = sum((each.pixels for each in others), first.pixels)
+        np.multiply(pixels, np.float32(1 / (sum(each.weight for each in own) or 1)), out=image[part])
+    return image
+
+
+def runs(pulses: range, length: int) -> list[range]:
     return [pulses[first : first + length] for first in range(0, len(pulses), length)]
 
 
-def _backproject(job: tuple[Plane, range], profiles: xr.Dataset, former: _Former) -> _Sum:
-    """The weighted sum of some pulses on a plane."""
+def _backproject(job: tuple[Plane, range], profiles: xr.Dataset, former: Former) -> Sum:
     plane, aperture = job
-    channels = profiles.sizes.get("channel", 1)
     image = np.zeros(plane.shape, np.complex64)
     total = 0.0
-    for run in _runs(aperture, max(1, _TRACK_ROWS // channels)):
-        pulses = slice(run.start, run.stop)
-        unread = profiles.isel(pulse=pulses)
-        transmitter, receiver = antenna_positions(unread)
-        remainder = np.zeros(receiver.shape[:2])
-        if former.frame is not None:
-            transmitter = transmitter - former.frame.displacement[pulses]
-            receiver = receiver - former.frame.displacement[pulses]
-            remainder = former.frame.remainder[:, pulses]
-        taper = former.window.weights(profiles.sizes["pulse"], run)
-        for rows, block, live in pulse_blocks(unread, plane.range_bounds(transmitter, receiver) + remainder):
-            if former.edit is not None:
-                block = former.edit(block, slice(run.start + rows.start, run.start + rows.stop))
-            data = Profiles.of(_weigh_band(block, former.window) if former.weigh_band else block)
-            weights = (taper[rows] * live).ravel()
-            total += weights.sum()
-            prepared = Pulses(
-                samples=data.samples,
-                origin=data.origin - remainder[:, rows].ravel(),
-                transmitter=np.tile(transmitter[rows], (channels, 1)),
-                receiver=receiver[:, rows].reshape(-1, 3),
-                weights=weights * np.exp(1j * data.wavenumber * float(block["range"][0])),
-                spacing=data.spacing,
-                resolution=data.resolution,
-                fineness=1 if former.frame is None else _FRAME_FINENESS,
-                wavenumber=data.wavenumber,
-                periodic=data.periodic,
-            )
-            image += backproject_plane(prepared, plane)
-    return _Sum(image, total)
+    for pulses in former.blocks(profiles, plane, aperture):
+        total += np.abs(pulses.weights).sum()
+        image += backproject_plane(pulses, plane)
+    return Sum(image, total)
 
 
 def _weigh_band(profiles: xr.Dataset, window: Window) -> xr.Dataset:

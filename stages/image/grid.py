@@ -17,7 +17,7 @@ from sarflow.stages.labels import label, note
 from sarflow.stages.limits import MAX_PIXELS
 from sarflow.stages.model.geometry import antenna_positions, half_path, sight_lines, spatial_bandwidth
 from sarflow.stages.model.profiles import require_profiles
-from sarflow.stages.quantities import Metres
+from sarflow.stages.quantities import Height, Metres, Terrain
 
 _PIXELS_PER_CELL = 1.5
 _DEFAULT_SIDE = 2048  # a grid that the data choose has at most the square of this many pixels
@@ -27,6 +27,7 @@ _LEAST_GROUND_SLOPE = 1e-3  # of range over the ground; with less, the point is 
 _LONGEST_PIXEL = 16  # in its widths
 _FULL_COVERAGE = 0.99  # of the best gate's
 _WALK_STEPS = 4097
+_ROUNDING = 1e-6  # m
 
 
 def both_axes(value: Any) -> Any:
@@ -40,7 +41,7 @@ Size = Annotated[tuple[Count, Count], BeforeValidator(both_axes)]
 Spacing = Annotated[tuple[Step, Step], BeforeValidator(both_axes)]
 
 
-class ImageParameters(Window):
+class GridParameters(Window):
     """A grid on the ground, with pixel i of an axis at centre + (i - size // 2) * spacing."""
 
     size: Size | None = None
@@ -53,9 +54,16 @@ class ImageParameters(Window):
     """Weighting over the band and over the pulses; "taylor" has four sidelobes at -35 dB."""
 
 
+class ImageParameters(GridParameters):
+    """A grid on level ground or on terrain, with pixel i of an axis at centre + (i - size // 2) * spacing."""
+
+    height: Height = None
+    """z of the ground (m), or a terrain grid: an array (y, x) or its file. By default that of the centre."""
+
+
 @dataclass(frozen=True)
 class Grid:
-    """A level grid, and what the user should know of how it was chosen."""
+    """A grid, and what the user should know of how it was chosen."""
 
     y: NDArray
     x: NDArray
@@ -64,7 +72,10 @@ class Grid:
 
     def dataset(self, pixels: NDArray) -> xr.Dataset:
         """The image on this grid."""
-        image = label(xr.Dataset({"image": (("y", "x"), pixels)}, {"y": self.y, "x": self.x}))
+        image = xr.Dataset({"image": (("y", "x"), pixels)}, {"y": self.y, "x": self.x})
+        if self.plane.heights is not None:
+            image.coords["z"] = ("y", "x"), (self.plane.origin[2] + self.plane.heights).astype(np.float32)
+        label(image, z=("m", "height of the terrain"))
         if not pixels.any():
             note(image, "The image is empty: no echo was recorded from this grid. Check 'centre'.")
         return note(image, *self.notes)
@@ -82,11 +93,16 @@ def grid_axes(centre: NDArray, size: NDArray, spacing: NDArray) -> tuple[NDArray
     return y, x
 
 
-def ground_grid(profiles: xr.Dataset, parameters: ImageParameters) -> Grid:
+def ground_grid(profiles: xr.Dataset, parameters: GridParameters) -> Grid:
     """The grid of these parameters, with what they leave open taken from the data."""
     require_profiles(profiles)
     given = parameters.centre or ()
     centre = np.array([*given, *profiles.attrs["scene_centre"][len(given) :]], float)
+    ground = parameters.height if isinstance(parameters, ImageParameters) else None
+    if ground is not None:
+        if len(given) == 3:
+            raise InputError("both 'height' and 'centre' give a height. Give 'centre' as [x, y].")
+        centre[2] = np.median(ground)
     spacing = np.array(parameters.spacing or _natural_spacing(profiles, centre))
     notes: tuple[str, ...] = ()
     if parameters.size:
@@ -108,7 +124,32 @@ def ground_grid(profiles: xr.Dataset, parameters: ImageParameters) -> Grid:
             )
     y, x = grid_axes(centre[1::-1], size, spacing)
     steps = np.array([[0, spacing[0], 0], [spacing[1], 0, 0]])
-    return Grid(y, x, Plane(np.array([x[0], y[0], centre[2]]), steps[0], steps[1], (len(y), len(x))), notes)
+    plane = Plane(np.array([x[0], y[0], centre[2]]), steps[0], steps[1], (len(y), len(x)))
+    if isinstance(ground, Terrain):
+        plane = plane.draped(_heights(ground, y, x) - centre[2])
+    return Grid(y, x, plane, notes)
+
+
+def _heights(terrain: Terrain, y: NDArray, x: NDArray) -> NDArray:
+    """The terrain at each pixel, bilinearly. With no coordinates, it spans the image from corner to corner."""
+    heights = terrain.values.astype(float)
+    for axis, (name, pixels) in enumerate({"y": y, "x": x}.items()):
+        count = heights.shape[axis]
+        places = np.linspace(0, count - 1, len(pixels))
+        if terrain.axes:
+            posts = terrain.axes[axis]
+            slack = np.ptp(posts) / max(count - 1, 1) / 2 + _ROUNDING  # a post stands for the cell about it
+            if pixels[0] < posts[0] - slack or pixels[-1] > posts[-1] + slack:
+                raise InputError(
+                    f"the terrain in 'height' runs from {name} = {posts[0]:g} to {posts[-1]:g} m, but the image "
+                    f"from {pixels[0]:g} to {pixels[-1]:g} m. Extend it, or set 'size', 'spacing' and 'centre'."
+                )
+            places = np.interp(pixels, posts, np.arange(count))
+        before = places.astype(int)
+        lower = heights.take(before, axis)
+        upper = heights.take(before + 1, axis, mode="clip")
+        heights = lower + np.expand_dims(places - before, 1 - axis) * (upper - lower)
+    return heights
 
 
 def _stride(profiles: xr.Dataset) -> int:

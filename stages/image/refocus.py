@@ -11,7 +11,7 @@ from scipy import fft
 
 from sarflow.stages.contract import IN_PLACE, Tasks, stage
 from sarflow.stages.image.backproject import form_image, still_image
-from sarflow.stages.image.grid import Grid, ImageParameters, ground_grid
+from sarflow.stages.image.grid import Grid, GridParameters, ground_grid
 from sarflow.stages.image.separation import Separation
 from sarflow.stages.image.windows import Window
 from sarflow.stages.kernels.backprojection import Plane
@@ -34,7 +34,7 @@ class ChipParameters(Window):
     """The weighting of the pulses. The band is not weighted."""
 
 
-class SceneParameters(ImageParameters):
+class SceneParameters(GridParameters):
     """The grid and weighting of the image, and the patch that moves with each mover."""
 
     target_size: Metres | None = Field(None, gt=0, le=1e9)

@@ -304,7 +304,9 @@ def _add_tiles(
             for axis in range(3):
                 centre[axis] = frame[0, axis] + top * frame[1, axis] + left * frame[2, axis]
             if heights.size:
-                centre[2] += _drape(pixels, heights[top : top + tile[0], left : left + tile[1]], frame, tile[1])
+                centre[2] += _drape(
+                    pixels, heights[top : top + tile[0], left : left + tile[1]], frame, tile[1]
+                )
             sum_real[:], sum_imaginary[:] = 0, 0
             for row in range(len(start)):
                 distance, down, across, up = _toward(antennas[row, 0], centre, frame)

@@ -15,7 +15,7 @@ from numba import njit, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from sarflow.stages.kernels.backprojection import COSINE, SINE, Plane, Pulses
+from sarflow.stages.kernels.backprojection import COSINE, SINE, Plane, Pulses, backproject_plane
 from sarflow.stages.kernels.constants import JIT
 from sarflow.stages.kernels.factorised_plan import PHASES, TAPS, TERMS, Frame, Look, Tree, filters
 from sarflow.stages.kernels.point_response import MAX_OCCUPANCY
@@ -25,8 +25,12 @@ _PULSE_TAPS = 2 * TAPS  # pulses may fill more of their band than the images do
 _TILE = 64  # pixels a side: the samples that a tile draws on stay in the cache
 
 
-def add_look(image: NDArray[np.complex64], plane: Plane, look: Look, blocks: Iterable[Pulses]) -> None:
+def add_look(image: NDArray[np.complex64], plane: Plane, look: Look | None, blocks: Iterable[Pulses]) -> None:
     """Add to a plane's pixels what `backproject_plane` would. The blocks hold the look's pulses, in order."""
+    if look is None:
+        for pulses in blocks:
+            image += backproject_plane(pulses, plane)
+        return
     tree = look.tree
     buffer = np.empty((tree.first_row[-1], 2 * tree.width.max()), np.float32)
     table = _doubled(TAPS, look.occupancy)
@@ -84,7 +88,9 @@ def _filtered(_: Any, parts: Any, start: Any, stride: Any, down: Any, table: Any
 
         def load(argument: int, index: Any) -> Any:
             array = context.make_array(signature.args[argument])(context, builder, arguments[argument])
-            return builder.load(builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer()), align=4)
+            return builder.load(
+                builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer()), align=4
+            )
 
         def shuffled(values: Any, order: list[int]) -> Any:
             return builder.shuffle_vector(values, values, ir.VectorType(ir.IntType(32), _LANES)(order))
@@ -92,7 +98,9 @@ def _filtered(_: Any, parts: Any, start: Any, stride: Any, down: Any, table: Any
         total = vector(None)
         index = arguments[1]
         for row in range(len(down)):
-            weight = builder.insert_element(vector(None), builder.extract_value(arguments[3], row), index.type(0))
+            weight = builder.insert_element(
+                vector(None), builder.extract_value(arguments[3], row), index.type(0)
+            )
             term = builder.fmul(load(0, index), shuffled(weight, [0] * _LANES), flags=flags)
             total = builder.fadd(total, term, flags=flags)
             index = builder.add(index, arguments[2])
@@ -127,7 +135,9 @@ def _turn(cycles: float) -> tuple[float, float]:
     """The cosine and sine."""
     cycles -= np.rint(cycles)
     square = cycles * cycles
-    cosine = COSINE[0] + square * (COSINE[1] + square * (COSINE[2] + square * (COSINE[3] + square * COSINE[4])))
+    cosine = COSINE[0] + square * (
+        COSINE[1] + square * (COSINE[2] + square * (COSINE[3] + square * COSINE[4]))
+    )
     sine = SINE[0] + square * (SINE[1] + square * (SINE[2] + square * (SINE[3] + square * SINE[4])))
     return cosine, sine * cycles
 
@@ -241,7 +251,9 @@ def _add_pulses(
                 pitch = np.float32(step / depth)
                 sums = buffer[row, 2 * left :]
                 for column in range(length):
-                    cosine, sine = _turn(phase[0] + _variation(phase, origin + pitch * np.float32(np.int32(column))))
+                    cosine, sine = _turn(
+                        phase[0] + _variation(phase, origin + pitch * np.float32(np.int32(column)))
+                    )
                     real, imaginary = shifted[2 * column], shifted[2 * column + 1]
                     sums[2 * column] += real * cosine - imaginary * sine
                     sums[2 * column + 1] += real * sine + imaginary * cosine
@@ -310,7 +322,9 @@ def _project(
                         z = grid[0, 2] + line * grid[1, 2] + left * step_z - antenna[2]
                         for pixel in range(count):
                             square = (x + pixel * step_x) ** 2 + (y + pixel * step_y) ** 2
-                            paths[station, pixel] += np.sqrt(square + (z + pixel * step_z + rises[pixel]) ** 2)
+                            paths[station, pixel] += np.sqrt(
+                                square + (z + pixel * step_z + rises[pixel]) ** 2
+                            )
                 for pixel in range(count):
                     distance = (paths[0, pixel] + paths[1, pixel]) / (2 * ends) - middle_range
                     angle = (paths[1, pixel] - paths[0, pixel]) / ends - middle_angle

@@ -141,7 +141,9 @@ class _Planner:
         inset = int(len(antennas) * (1 - 1 / np.sqrt(3)) / 2)
         stations = np.ascontiguousarray(antennas[[inset, -1 - inset]])
         ranges, angles = _coordinates(stations, self.rim)
-        nearest = self.plane.range_bounds(stations[:, 0], stations[:, -1])[0].mean()  # it may lie inside the rim
+        nearest = self.plane.range_bounds(stations[:, 0], stations[:, -1])[
+            0
+        ].mean()  # it may lie inside the rim
         ends = np.array([[nearest, ranges.max()], [angles.min(), angles.max()]])
         return Frame(stations, ends.mean(axis=1), _RIM_SLACK * np.ptp(ends, axis=1) / 2 + _LEAST_SPAN)
 

@@ -20,6 +20,7 @@ _READ_SAMPLES = 2**22  # at once: about a row of the store's chunks, so that few
 _BLOCK_SAMPLES = 2**20  # handed on at once
 _FILTER_GATES = 512  # beside the gates that are used, for the tails of filters: a sinc is then at -64 dB
 _LEAST_FILTER_GATES = 64
+_SCENE_MARGINS = 8  # the tails of a filled scene beyond one margin sum to -37 dB, and beyond these to -46 dB
 
 
 class PulseBlock(NamedTuple):
@@ -113,9 +114,20 @@ def _gates_between(profiles: xr.Dataset, ranges: NDArray, margin: int) -> tuple[
     return int(np.floor(places.min())) - margin, int(places.max()) + margin + 2
 
 
-def pulse_blocks(profiles: xr.Dataset, ranges: NDArray) -> Iterator[PulseBlock]:
-    """The gates about these ranges (..., pulse; m), in blocks of bounded size; all gates, if most are wanted."""
-    first, last = _recorded(profiles, *_gates_between(profiles, ranges, _filter_gates(profiles)))
+def pulse_blocks(profiles: xr.Dataset, ranges: NDArray, scene: NDArray | None = None) -> Iterator[PulseBlock]:
+    """The gates about these ranges (..., pulse; m), in blocks of bounded size; all gates, if most are wanted.
+
+    If the ranges are those of a part of a scene, give the whole `scene`'s too. Where filters have long tails, more
+    of it is then read, or each part would lack the tails of the others.
+    """
+    margin = _filter_gates(profiles)
+    first, last = _gates_between(profiles, ranges, margin)
+    if scene is not None:
+        reach = _SCENE_MARGINS * (margin - _LEAST_FILTER_GATES)
+        nearest, farthest = _gates_between(profiles, scene, margin)
+        first = min(first, max(nearest, first - reach))
+        last = max(last, min(farthest, last + reach))
+    first, last = _recorded(profiles, first, last)
     whole = 2 * (last - first) >= profiles.sizes["range"]
     pulse_samples = profiles.sizes.get("channel", 1) * (profiles.sizes["range"] if whole else last - first)
     # A power of two, as the store's chunks are.

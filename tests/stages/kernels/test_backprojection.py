@@ -35,7 +35,9 @@ def random_pulses(distance, wavelength, spacing, rows=12, bistatic=False):
 
 
 def direct_sum(pulses, spectra, plane):
-    offsets = half_path(plane.point(*np.indices(plane.shape)), pulses) - pulses.origin
+    points = plane.point(*np.indices(plane.shape))
+    points[..., 2] += 0 if plane.heights is None else plane.heights
+    offsets = half_path(points, pulses) - pulses.origin
     wavenumbers = pulses.wavenumber + 2 * np.pi * BAND / (COUNT * pulses.spacing)
     return (np.exp(1j * offsets[..., None] * wavenumbers) * spectra).sum(axis=-1) @ pulses.weights
 
@@ -63,6 +65,19 @@ def test_matches_the_direct_sum(distance, wavelength, spacing, step, bistatic):
     pulses, spectra = random_pulses(distance, wavelength, spacing, bistatic=bistatic)
     plane = tilted_plane(step, (45, 67))
     assert error_db(backproject_plane(pulses, plane), direct_sum(pulses, spectra, plane)) < -53
+
+
+@pytest.mark.parametrize("bistatic", [False, True])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_rough_terrain_matches_the_direct_sum(periodic, bistatic):
+    pulses, spectra = random_pulses(1e4, 0.03, 0.5, bistatic=bistatic)
+    pulses = replace(pulses, periodic=periodic, origin=half_path(np.zeros(3), pulses) - 16)
+    heights = np.random.default_rng(1).uniform(0, 3, (45, 67)) + np.linspace(-5, 5, 67)
+    plane = tilted_plane(0.05, heights.shape).draped(heights)
+    expected = direct_sum(pulses, spectra, plane)
+    assert error_db(backproject_plane(pulses, plane), expected) < -53
+    part = slice(30, 40), slice(50, None)
+    assert error_db(backproject_plane(pulses, plane.part(*part)), expected[part]) < -53
 
 
 @given(rows=st.integers(1, 40), columns=st.integers(1, 70), step=st.floats(0.01, 30))
