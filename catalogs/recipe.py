@@ -125,6 +125,9 @@ class Recipe:
                 if not rest or (step not in tables and step != INPUT):
                     raise InputError(f"there is no key '{key}'. {self._nearest_key(key)}")
                 tables[step] = before_changes(step, tables.get(step, {}), [rest])
+                if rest == "stage":  # a step that has gained methods still takes another stage
+                    tables[step].pop("methods", None)
+                    tables[step].pop("method", None)
                 assign(tables[step], rest, value, step)
                 offered = tables[step].get("methods")
                 for method in offered.values() if isinstance(offered, dict) else ():

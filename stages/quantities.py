@@ -135,7 +135,7 @@ def _number_or_terrain(value: Any) -> float | Terrain | None:
     if isinstance(value, list | tuple) or np.ndim(value):
         return Terrain(value)
     number = to_si(value, "m")
-    if not isinstance(number, Real) or not abs(number) <= _HIGHEST:
+    if not isinstance(number, Real) or not abs(float(number)) <= _HIGHEST:
         raise ValueError("it must be a number of m, or a 2-D array of them")
     return float(number)
 

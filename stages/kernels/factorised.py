@@ -75,8 +75,9 @@ def _doubled(taps: int, occupancy: float) -> NDArray[np.float32]:
     return np.repeat(filters(taps, occupancy), 2).astype(np.float32)
 
 
-@intrinsic
-def _filtered(_: Any, parts: Any, start: Any, stride: Any, down: Any, table: Any, entry: Any) -> Any:
+def _filtered_in_vectors(
+    _: Any, parts: Any, start: Any, stride: Any, down: Any, table: Any, entry: Any
+) -> Any:
     """The complex sum over rows and taps of down[row] * table[entry + 2 tap] * (the sample at start + row stride).
 
     It is written in vector instructions, which numba does not find for so short a loop.
@@ -113,6 +114,9 @@ def _filtered(_: Any, parts: Any, start: Any, stride: Any, down: Any, table: Any
         return result._getvalue()
 
     return types.complex64(parts, types.intp, types.intp, down, table, types.intp), generate
+
+
+_filtered: Any = intrinsic(_filtered_in_vectors)
 
 
 @njit(inline="always", **JIT)

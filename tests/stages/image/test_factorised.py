@@ -146,6 +146,13 @@ def test_the_recipe_offers_it_and_a_slow_exact_run_says_so(monkeypatch):
     assert "image.method=fast" in backproject(done["compress"], ImageParameters(size=64)).attrs["notes"][0]
 
 
+def test_another_stage_still_takes_the_place_of_the_methods():
+    steps = (
+        Recipe.load("spotlight").with_settings({"image.stage": "fast_backproject"}).steps(wanted=["image"])
+    )
+    assert steps[-1].stage.name == "fast_backproject"
+
+
 def test_a_changed_terrain_is_computed_anew(tmp_path):
     def key(top, posts):
         np.savez(tmp_path / "ground.npz", height=[[0, top], [0, 0]], y=posts, x=posts)
