@@ -11,9 +11,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from sarflow.pipeline.readers.contents import Array, Contents, damaged, paired, require_memory
+from sarflow.pipeline.readers.contents import Array, Contents, damaged, require_memory
 from sarflow.pipeline.readers.matlab import unreadable
 from sarflow.pipeline.readers.options import InputOptions
+from sarflow.pipeline.readers.stream import as_pulses, numbers_in_pulse
 from sarflow.stages.errors import InputError
 
 FLAT = "flat binary, or a format that is not known"
@@ -72,29 +73,31 @@ def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Ar
 
 
 def open_flat(path: Path, options: InputOptions) -> Contents:
-    """Pulse after pulse, with I before Q in each sample. It is empty until `dtype` and `samples` are given."""
+    """Pulse after pulse, as `stream` lays them out. It is empty until `dtype` and `samples` are given."""
     contents = Contents(FLAT)
     if options.dtype is None or options.samples is None:
         return contents
     dtype = np.dtype(options.dtype).newbyteorder(">" if options.byte_order == "big" else "<")
-    numbers = options.samples * (1 if dtype.kind == "c" else 2)
+    numbers = numbers_in_pulse(options, dtype.kind == "c")
     length = options.pulse_header_bytes + numbers * dtype.itemsize
     size = path.stat().st_size - options.header_bytes
     if size < length or size % length:
         raise InputError(
             f"its {max(size, 0):,} bytes after the header are no whole number of pulses of {length:,} bytes "
             f"({options.samples} samples of {options.dtype}). It is truncated, or one of input.dtype, "
-            "input.samples, input.header_bytes and input.pulse_header_bytes is wrong."
+            "input.samples, input.channels, input.header_bytes and input.pulse_header_bytes is wrong."
         )
     rows = Array.mapped(path, options.header_bytes, (size // length, length), np.uint8)
 
     def fetch(window: tuple[slice, ...]) -> NDArray:
         return rows.read((window[0], slice(options.pulse_header_bytes, None))).view(dtype)[:, window[1]]
 
-    array = Array((size // length, numbers), dtype, fetch)
-    if dtype.kind != "c":
-        array = paired(*(array.part([slice(None), slice(first, None, 2)]) for first in (0, 1)))
-    contents.arrays["array"] = array
+    contents.arrays["array"] = as_pulses(Array((size // length, numbers), dtype, fetch), options)
+    if dtype.kind != "c" and not (options.iq_order or options.real_beat or "iq" in (options.dims or ())):
+        contents.notes.append(
+            "The numbers are taken as I Q I Q. TI's capture cards write I I Q Q (input.iq_order=iiqq), and a radar "
+            "with one mixer writes no Q (input.real_beat=true). `sarflow inspect` with your keys tries the orders."
+        )
     if options.byte_order is None and dtype.itemsize > 1:
         contents.notes.append(
             "The bytes are taken as little-endian. If they are not, set input.byte_order=big."

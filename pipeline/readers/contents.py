@@ -20,7 +20,8 @@ Window = tuple[slice, ...]  # one rising slice for each axis
 _MAPPED_BYTES = 2**25  # of a file at once
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
 _BOOKKEEPING = re.compile(
-    r"_.*|MATLAB_.*|units|long_name|coordinates|scale_factor|add_offset|CLASS|NAME|(DIMENSION|REFERENCE)_L.*"
+    r"_.*|MATLAB_.*|units|long_name|coordinates|scale_factor|add_offset|missing_value"
+    r"|CLASS|NAME|(DIMENSION|REFERENCE)_L.*"
 )
 
 
@@ -48,9 +49,13 @@ def require_length(path: Path, length: int) -> None:
         raise damaged(f"it has {size:,} bytes, and its headers call for {length:,}")
 
 
+def memory_allows(size: int) -> bool:
+    return size <= psutil.virtual_memory().total // 2
+
+
 def require_memory(size: int) -> None:
     """For a compressed array, which cannot be read in parts."""
-    if size > psutil.virtual_memory().total // 2:
+    if not memory_allows(size):
         raise InputError(
             f"a compressed array of {size:,} bytes must be read whole, and is past half of this machine's "
             "memory. Save it uncompressed, as MATLAB -v7.3, or as HDF5."
@@ -190,6 +195,43 @@ def as_complex(array: Array) -> Array:
     return replace(array, dtype=np.dtype(np.complex64), fetch=fetch)
 
 
+def _unpacked(array: Array, attributes: Mapping[Any, Any]) -> Array:
+    """The numbers that stored ones stand for: NaN for a fill value, and the others scaled and shifted."""
+    gain = np.float64(attributes.get("scale_factor", 1)).item()
+    shift = np.float64(attributes.get("add_offset", 0)).item()
+    unsigned = array.dtype.kind == "i" and text_of(attributes.get("_Unsigned", "")).lower() == "true"
+    # A stored zero that means zero needs no mask, and most zeros are true samples.
+    fills = [each for each in _fill_values(attributes) if each or shift]
+    packed = (gain, shift) != (1, 0)
+    if not (packed or unsigned or fills):
+        return array
+    stored = as_complex(array) if array.complex_fields else array
+    dtype = np.dtype(f"u{stored.dtype.itemsize}") if unsigned else stored.dtype
+    if array.is_complex:
+        fills += [each * (1 + 1j) for each in fills if not each.imag]
+    offset = shift * (1 + 1j) if array.complex_fields else shift
+
+    def fetch(window: Window) -> NDArray:
+        raw = stored.read(window)
+        with np.errstate(over="ignore"):
+            missing = np.isin(raw, fills if raw.dtype.kind in "iu" else np.array(fills, raw.dtype))
+        values = raw.astype(dtype) if unsigned else raw
+        values = values * np.float64(gain) + offset if packed else values
+        return np.where(missing, np.nan, values) if missing.any() else values
+
+    return replace(stored, dtype=np.result_type(dtype, float) if packed else dtype, fetch=fetch)
+
+
+def _fill_values(attributes: Mapping[Any, Any]) -> list[Any]:
+    fills = []
+    for key in ("_FillValue", "missing_value"):
+        marks = Array.of(np.ravel(attributes.get(key, [])))
+        if marks.is_real or marks.is_complex:
+            values = (as_complex(marks) if marks.complex_fields else marks).read()
+            fills += (values if values.imag.any() else values.real)[~np.isnan(values)].tolist()
+    return fills
+
+
 def text_of(value: Any) -> str:
     value = np.asarray(value).item() if np.size(value) == 1 else value
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
@@ -202,6 +244,7 @@ class Contents:
     format: str
     arrays: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    linked: set[Path] = field(default_factory=set)  # other files that hold some of the arrays
 
     @property
     def is_result(self) -> bool:
@@ -211,24 +254,7 @@ class Contents:
     def add(self, name: str, array: Array, attributes: Mapping[Any, Any]) -> None:
         """An array with its attributes, of which netCDF's for units, packing and fill take effect."""
         array = replace(array, units=text_of(attributes.get("units", "")))
-        scale, offset, fill = (attributes.get(key) for key in ("scale_factor", "add_offset", "_FillValue"))
-        if array.dtype.kind in "iu" and text_of(attributes.get("_Unsigned", "")).lower() == "true":
-            signed = array
-            unsigned = np.dtype(f"u{array.dtype.itemsize}")
-            array = replace(array, dtype=unsigned, fetch=lambda window: signed.read(window).astype(unsigned))
-        if array.dtype.kind == "f" and np.asarray(fill).dtype.kind == "f":
-            filled = array
-            array = replace(
-                array, fetch=lambda window: np.where((got := filled.read(window)) == fill, np.nan, got)
-            )
-        if array.is_real and (scale is not None or offset is not None):
-            packed = array
-            gain = np.float64(1 if scale is None else scale).item()
-            shift = np.float64(offset or 0).item()
-            array = replace(
-                array, dtype=np.dtype(float), fetch=lambda window: packed.read(window) * gain + shift
-            )
-        self.arrays[name] = array
+        self.arrays[name] = _unpacked(array, attributes) if array.is_real or array.is_complex else array
         self.add_attributes(name, attributes)
 
     def add_attributes(self, owner: str, attributes: Mapping[Any, Any]) -> None:

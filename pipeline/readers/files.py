@@ -5,17 +5,20 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from sarflow.pipeline.readers import binary, groups, matlab
+from sarflow.pipeline.readers import binary, groups, matlab, touchstone, wav
 from sarflow.pipeline.readers.contents import Contents, damaged, reading
 from sarflow.pipeline.readers.cphd import open_cphd
 from sarflow.pipeline.readers.gotcha import is_gotcha, read_gotcha
 from sarflow.pipeline.readers.options import InputOptions
+from sarflow.pipeline.readers.table import open_table
+from sarflow.pipeline.readers.text import as_text
 from sarflow.stages.errors import InputError, suggest
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NAMES_SHOWN = 6  # in a message
-_HDF5_STARTS = (0, 512, 1024, 2048)
-_FORMATS = "MATLAB, NumPy, HDF5, netCDF, Zarr, CPHD and flat binary files"
+_HEAD_BYTES = 4096
+_LEAST_USER_BLOCK = 512  # before an HDF5 file; a larger one is a power of two
+_FORMATS = "MATLAB, NumPy, HDF5, netCDF, Zarr, CPHD, Touchstone, WAV, text and flat binary files"
 _OTHERS = {
     rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!": "is a compressed archive. Unpack it first.",
     rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|NITF0": f"is a picture. sarflow reads {_FORMATS}.",
@@ -24,7 +27,6 @@ _OTHERS = {
     rb"CDF\x05": "is netCDF of the kind CDF-5. Convert it to netCDF-4.",
     rb"CPHD/0": "is CPHD of a version before 1.0. Convert it to version 1.0 or 1.1.",
     rb"# Created by Octave": "is in Octave's text format. Save it with `save -v7`.",
-    rb"(\xef\xbb\xbf)?[\t\n\r -~]+\Z": f"is text. sarflow reads {_FORMATS}.",
 }
 
 
@@ -45,13 +47,40 @@ def expand(paths: Sequence[Path]) -> list[Path]:
             raise InputError(
                 f"{path}: there is no such file or folder. {hint if 'Did' in hint else 'Check the path.'}"
             )
-        inside = sorted(path.glob("*.mat")) if path.is_dir() and not is_zarr(path) else [path]
+        inside = _data_files(path) if path.is_dir() and not is_zarr(path) else [path]
         if not inside:
             raise InputError(
-                f"{path}: the folder is no Zarr dataset, and holds no .mat file. Name a file in it."
+                f"{path}: the folder is no Zarr dataset, and holds no .mat or Touchstone file. Name a file in it."
             )
         files += inside
     return files
+
+
+def _data_files(folder: Path) -> list[Path]:
+    """Its Touchstone files, or else its MATLAB files. Hidden files, such as macOS leaves, do not count."""
+    files = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    sweeps = [path for path in files if touchstone.SUFFIX.fullmatch(path.suffix)]
+    return sweeps or [path for path in files if path.suffix == ".mat"]
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _is_touchstone(path: Path) -> bool:
+    with reading():
+        return path.is_file() and touchstone.is_touchstone(path, as_text(_head(path)) or "")
+
+
+def _is_hdf5(path: Path) -> bool:
+    doublings = (path.stat().st_size // _LEAST_USER_BLOCK).bit_length()
+    with path.open("rb") as file:
+        for start in (0, *(_LEAST_USER_BLOCK << each for each in range(doublings))):
+            file.seek(start)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
 
 
 def open_files(paths: Sequence[Path], options: InputOptions, closing: ExitStack) -> Contents:
@@ -61,11 +90,13 @@ def open_files(paths: Sequence[Path], options: InputOptions, closing: ExitStack)
         as_released = contents.format == "MATLAB v5" and "data.fp" in contents.arrays
         if not (as_released and options.variable is None and is_gotcha(paths[0])):
             return contents
+    elif all(map(_is_touchstone, paths)):
+        return touchstone.open_touchstone(paths)
     elif not all(path.is_file() and is_gotcha(path) for path in paths):
         names = ", ".join(path.name for path in paths[:_NAMES_SHOWN]) + (
             ", ..." if len(paths) > _NAMES_SHOWN else ""
         )
-        raise InputError(f"only Gotcha files can be joined. Give --input one of {names}.")
+        raise InputError(f"only Gotcha and Touchstone files can be joined. Give --input one of {names}.")
     return Contents.of(read_gotcha(paths), "Gotcha")
 
 
@@ -76,11 +107,9 @@ def open_file(path: Path, options: InputOptions, closing: ExitStack) -> Contents
             return groups.open_zarr(path)
         if not path.is_file():
             raise InputError("it is neither a file nor a Zarr dataset. Name one.")
-        with path.open("rb") as file:
-            head = file.read(4096)
-        if not head:
+        if not (head := _head(path)):
             raise InputError("it is empty. Copy or save it again.")
-        if any(head.startswith(_HDF5, start) for start in _HDF5_STARTS):
+        if _is_hdf5(path):
             return groups.open_hdf5(path, head.startswith(b"MATLAB"), closing)
         if head[124:128] in (b"\0\1IM", b"\1\0MI") and 0 not in head[:4]:
             return matlab.open_v5(path)
@@ -94,9 +123,17 @@ def open_file(path: Path, options: InputOptions, closing: ExitStack) -> Contents
             return groups.open_netcdf3(path, closing)
         if head.startswith(b"CPHD/1."):
             return open_cphd(path)
+        if wav.START.match(head) and options.dtype is None:
+            return wav.open_wav(path)
         if matlab.v4_header(head):
             return matlab.open_v4(path)
         for start, verdict in _OTHERS.items():
             if options.dtype is None and re.match(start, head):
                 raise InputError(f"it {verdict}")
+        if options.dtype is None and (text := as_text(head)) is not None:
+            return (
+                touchstone.open_touchstone([path])
+                if touchstone.is_touchstone(path, text)
+                else open_table(path)
+            )
         return binary.open_flat(path, options)

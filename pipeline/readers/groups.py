@@ -1,7 +1,8 @@
 """Formats with groups and attributes: HDF5 (so netCDF-4 and MATLAB v7.3), netCDF-3 and Zarr."""
 
+import base64
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,15 @@ from sarflow.pipeline.readers.matlab import MOST_CELLS, characters, unreadable
 from sarflow.stages.errors import InputError
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_FILTERS = {
+    4: "szip",
+    307: "bzip2",
+    32001: "Blosc",
+    32004: "LZ4",
+    32008: "bitshuffle",
+    32013: "ZFP",
+    32015: "Zstandard",
+}
 _DEEPEST = 16  # groups within groups; links and references may form a loop
 
 
@@ -30,9 +40,8 @@ def open_hdf5(path: Path, matlab: bool, closing: ExitStack) -> Contents:
         attributes = _attributes(node)
         if isinstance(node, h5py.Group):
             for key in node:
-                # Another file's content would be no part of the cache key.
-                if not key.startswith("#") and not isinstance(node.get(key, getlink=True), h5py.ExternalLink):
-                    visit(dotted(name, key), node.get(key), (*parents, node))
+                if not key.startswith("#"):
+                    visit(dotted(name, key), _member(node, key, contents), (*parents, node))
             contents.add_attributes(name, attributes)
         elif not isinstance(node, h5py.Dataset) or node.shape is None or "MATLAB_empty" in attributes:
             return
@@ -46,10 +55,45 @@ def open_hdf5(path: Path, matlab: bool, closing: ExitStack) -> Contents:
                     (*parents, node),
                 )
         elif not text_of(attributes.get("NAME", "")).startswith(_BARE_DIMENSION):
+            if (
+                node.dtype.kind in "fc"
+            ):  # of the rows that were never written; an integer's may be a true sample
+                attributes.setdefault("_FillValue", node.fillvalue)
             contents.add(name, _hdf5_array(node, attributes, matlab), attributes)
 
     visit("", file, ())
+    contents.linked.discard(Path(file.filename))
     return contents
+
+
+def _member(group: Any, key: str, contents: Contents) -> Any:
+    """A group's member, which may lie in another file; None, with a note, if a link leads nowhere."""
+    import h5py
+
+    try:
+        member = group[key]
+    except (KeyError, OSError, RuntimeError):
+        link = group.get(key, getlink=True)
+        if isinstance(link, h5py.ExternalLink):
+            contents.notes.append(
+                f"'{key}' is a link to '{link.path}' in {link.filename}, which cannot be opened. "
+                "If it is needed, put that file beside this one."
+            )
+        return None
+    contents.linked.add(Path(member.file.filename))
+    return member
+
+
+def _missing_filters(node: Any) -> list[str]:
+    import h5py
+
+    pipeline = node.id.get_create_plist()
+    filters = [pipeline.get_filter(index) for index in range(pipeline.get_nfilters())]
+    return [
+        f"{code} ({_FILTERS.get(code) or text_of(name)[:40] or 'unnamed'})"
+        for code, _, _, name in filters
+        if not h5py.h5z.filter_avail(code)
+    ]
 
 
 def _attributes(node: Any) -> dict[str, Any]:
@@ -66,7 +110,22 @@ def _hdf5_array(node: Any, attributes: dict[str, Any], matlab: bool) -> Array:
     def fetch(window: tuple[slice, ...]) -> Any:
         if node.external or node.is_virtual:
             raise InputError(f"the numbers of '{node.name}' lie in other files. Copy them into this one.")
-        return node[window]
+        try:
+            return node[window]
+        except OSError:
+            if not (missing := _missing_filters(node)):
+                raise
+        try:
+            import hdf5plugin  # noqa: F401  (registers its filters)
+        except ImportError:
+            remedy = "`pip install hdf5plugin` adds the usual ones. Or save the file with gzip."
+        else:
+            if not (missing := _missing_filters(node)):
+                return node[window]
+            remedy = "Set HDF5_PLUGIN_PATH to its folder, or save the file with gzip."
+        raise InputError(
+            f"'{node.name}' needs the HDF5 filter {', '.join(missing)}, which is not installed. {remedy}"
+        )
 
     array = Array(node.shape, node.dtype, fetch)
     if node.dtype.kind == "O" and node.size == 1 and isinstance(text := array.read().item(), bytes):
@@ -119,10 +178,22 @@ def open_zarr(path: Path) -> Contents:
         dims = getattr(node.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
         named = tuple(map(str, dims)) if dims and all(dims) and len(dims) == node.ndim else None
         array = Array(node.shape, np.dtype(node.dtype), node.__getitem__, named)
-        contents.add(name, array, attributes)
+        contents.add(name, array, attributes | {"_FillValue": _zarr_fill(node)})
         if array.is_complex and node.ndim > 1 and (absent := node.nchunks - node.nchunks_initialized) > 0:
             contents.notes.append(
                 f"{absent} of the {node.nchunks} chunks of '{name}' are absent, and read as {node.fill_value}. "
                 "Unless that is their value, the copy is incomplete."
             )
     return contents
+
+
+def _zarr_fill(node: Any) -> Any:
+    """The value that marks a missing sample. In version 3, xarray writes it as an attribute, a float in base 64."""
+    fill = node.attrs.get("_FillValue")
+    if fill is None:
+        return node.fill_value if node.metadata.zarr_format == 2 or node.dtype.kind in "fc" else None
+    parts = fill if isinstance(fill, list) else [fill]
+    if node.dtype.kind in "fc" and all(isinstance(part, str) for part in parts):
+        with suppress(ValueError):
+            return complex(*np.frombuffer(b"".join(map(base64.b64decode, parts[:2])), "<f8")[:2])
+    return fill

@@ -38,13 +38,14 @@ _PLAIN_NAMES = {
 _NAMES_SHOWN = 8  # in a message
 _VECTORS = ("frequency", "fast_time", "range", "slow_time", "aspect_angle")
 _POSITIONS = ("tx_position", "rx_position")
+_PER_PULSE = (*_POSITIONS, "slow_time", "reference_range", "aspect_angle")
 _POSITIVE = (
     *("start_frequency", "sample_rate", "carrier_frequency", "bandwidth", "pulse_duration"),
     *("prf", "speed", "antenna_length"),
 )
 _NOT_OF_AN_ECHO_DATASET = (
     *("start_frequency", "frequency_step", "start_delay", "start_range", "range_step", "sample_rate"),
-    *("prf", "start_time", "speed", "height", "aspect_step"),
+    *("prf", "start_time", "speed", "height", "aspect_step", "rail_step"),
 )
 _SPELT_OUT = {"hertz": "Hz", "second": "s", "sec": "s", "meter": "m", "metre": "m"}
 _SPELT_OUT |= {"degree": "deg", "radian": "rad"}
@@ -69,6 +70,7 @@ class Keys:
         self.anchor = ""
         self.lengths = tuple[int, ...]()
         self.labelled = False
+        self.rail = False  # whether positions were given along one line
 
     def settle_on(self, name: str, lengths: tuple[int, ...], labelled: bool) -> None:
         """Say which array holds the samples: its neighbours come first, and vectors must fit its axes."""
@@ -129,10 +131,12 @@ class Keys:
             if not self._known(name, contents) and (":" in name or self._beside(name)):
                 file, _, name = name.rpartition(":") if not self._beside(name) else (name, "", "")
                 contents = self._open(file)
-                name = name or (next(iter(contents.arrays)) if len(contents.arrays) == 1 else "")
+                name = name or (next(iter(contents.arrays)) if len(contents.arrays) == 1 else "array")
             if (known := self._known(name, contents)) is None:
                 names = list(contents.arrays)
-                raise InputError(f"the file has no variable '{name}'. {suggest(name, names)[:400]}")
+                raise InputError(
+                    f"the file has no variable '{name}'. {suggest(name, names)[:400]}{broken_links(contents)}"
+                )
             array = contents.arrays[known] if index is None else _part(contents.arrays[known], index)
             if unit and _scale(unit, UNITS.get(key, "")) is None:
                 raise InputError(
@@ -190,8 +194,14 @@ class Keys:
                 raise InputError(
                     f"'{key}' is {text_of(values)[:60]!r}. Give a number: --set input.{key}=VALUE."
                 ) from None
-        if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-            raise InputError(f"'{key}' must hold finite real numbers. Mend them, or --set input.{key}=VALUE.")
+        checked_later = key in _PER_PULSE and self.given("pulses")  # once the others are cut away
+        if values.dtype.kind not in "iuf" or not (checked_later or np.isfinite(values).all()):
+            other = (
+                "leave their pulses out with input.pulses"
+                if key in _PER_PULSE
+                else f"--set input.{key}=VALUE"
+            )
+            raise InputError(f"'{key}' must hold finite real numbers. Mend them, or {other}.")
         if (scale := _scale(array.units, unit)) is None:
             self.notes.append(f"The unit '{array.units}' of '{key}' is not known, and is taken to be {unit}.")
         return values.astype(np.float64) * (scale or 1)
@@ -205,7 +215,7 @@ class Keys:
             )
         value = self.in_si(key, array).item()
         if (value <= 0 and key in _POSITIVE) or (
-            value == 0 and key in ("frequency_step", "range_step", "chirp_rate", "aspect_step")
+            value == 0 and key in ("frequency_step", "range_step", "chirp_rate", "aspect_step", "rail_step")
         ):
             raise InputError(f"'{key}' cannot be {value:g}. Give its value: --set input.{key}=VALUE.")
         if key in self.taken:
@@ -246,13 +256,15 @@ class Keys:
         array = array.squeezed()
         if array.shape == (3,):  # an antenna at rest
             return ("pulse", "xyz"), np.tile(self.in_si(key, array), (sizes["pulse"], 1))
+        if array.shape == (sizes["pulse"],):  # a rail
+            return ("pulse", "xyz"), self.on_rail(self.in_si(key, array))
         by_channel = len(array.shape) == 3 and key == "rx_position"
         dims = ("channel", "pulse", "xyz") if by_channel else ("pulse", "xyz")
         wanted = [{**sizes, "xyz": 3}.get(dim, 1) for dim in dims]
         if sorted(array.shape) != sorted(wanted):
             raise InputError(
-                f"'{key}' has the shape {shown(array.shape) or 1}, not {shown(wanted)} ({', '.join(dims)}). "
-                f"Check it, and the order of input.dims."
+                f"'{key}' has the shape {shown(array.shape) or 1}, not {shown(wanted)} ({', '.join(dims)}), "
+                f"nor {sizes['pulse']} places along a rail. Check it, and the order of input.dims."
             )
         if array.dims and set(array.dims) == set(dims):
             array = array.transposed([array.dims.index(dim) for dim in dims])
@@ -261,6 +273,16 @@ class Keys:
                 raise InputError(f"the axes of '{key}' cannot be told apart. Save it as {', '.join(dims)}.")
             array = array.transposed([array.shape.index(size) for size in wanted])
         return dims, self.in_si(key, array)
+
+    def on_rail(self, places: NDArray) -> NDArray:
+        """Positions (pulse, xyz) along x."""
+        self.rail = True
+        return np.outer(places, [1, 0, 0]) + np.array([0, 0, self.number("height") or 0.0])
+
+
+def broken_links(contents: Contents) -> str:
+    """Why a variable may be absent."""
+    return "".join(f" {note}" for note in contents.notes[:_NAMES_SHOWN] if "is a link to" in note)
 
 
 def listed(names: Sequence[str]) -> str:

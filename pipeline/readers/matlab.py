@@ -25,6 +25,7 @@ from sarflow.pipeline.readers.contents import (
     require_memory,
     text_of,
 )
+from sarflow.stages.errors import InputError
 
 MOST_CELLS = 64  # of a cell array or struct array that are listed one by one
 
@@ -35,6 +36,9 @@ _CELL, _STRUCT, _CHAR, _OPAQUE = 1, 2, 4, 17
 _MATRIX, _COMPRESSED = 14, 15
 _COMPLEX_FLAG = 0x800
 _PIECE = 2**20  # bytes that are inflated at once; a smaller array is read as it is listed
+_MOST_AXES = 32
+_MOST_ELEMENTS = 2**48  # MATLAB's own limit
+_LONGEST_NAME = 1024  # with those of the structs round it, so that it also bounds how deep they nest
 _BEST_RATIO = 1040  # that deflate can reach
 
 
@@ -80,7 +84,8 @@ def characters(codes: Array) -> Array:
     """MATLAB's text, which it keeps as numbers."""
     if len(codes.long_shape) > 1 or codes.size > _PIECE:
         return unreadable(codes.shape)
-    return Array.of(codes.read().astype("<u2").tobytes().decode("utf-16-le", "replace"))
+    with np.errstate(invalid="ignore"):
+        return Array.of(codes.read().real.astype("<u2").tobytes().decode("utf-16-le", "replace"))
 
 
 def unreadable(shape: tuple[int, ...]) -> Array:
@@ -152,6 +157,13 @@ class _Element:
         self.skip_to(end)
         return data
 
+    def integers(self, most: int) -> list[int]:
+        """A field of flags or sizes."""
+        data = self.field()
+        if len(data) % 4 or not 0 < len(data) <= 4 * most:
+            raise damaged("a variable's header is malformed")
+        return np.frombuffer(data, f"{self.order}u4").tolist()
+
     def numbers(self, count: int) -> tuple[np.dtype, int]:
         """The stored type of the numbers that come next, and where they end."""
         kind, length, end = self.tag()
@@ -218,14 +230,18 @@ def _labelled(saved: Contents) -> Contents:
 
 def _list_matrix(path: Path, element: _Element, name: str | None, arrays: dict[str, Array]) -> bool:
     """List the matrix that comes next, and all that it holds. False if its numbers are left unread."""
-    (flags,) = struct.unpack(f"{element.order}I", element.field()[:4])
+    flags = element.integers(2)[0]
     kind = flags & 0xFF
-    shape = () if kind == _OPAQUE else tuple(np.frombuffer(element.field(), f"{element.order}u4").tolist())
+    shape = () if kind == _OPAQUE else tuple(element.integers(_MOST_AXES))
     own_name = element.field().decode(errors="replace")
     count = math.prod(shape)
     if not (name := name or own_name):  # MATLAB's own workspace
         return False
+    if len(name) > _LONGEST_NAME:
+        raise InputError("its structs or cells nest too deep. Save the echo as a variable of its own.")
     if kind in _CLASSES:
+        if math.prod(filter(None, shape)) > _MOST_ELEMENTS:
+            raise damaged("an array's shape is past all bounds")
         dtype = np.dtype(np.complex64 if flags & _COMPLEX_FLAG else _CLASSES[kind])
         small = count * 8 <= _PIECE
         arrays[name] = (
@@ -241,13 +257,13 @@ def _list_matrix(path: Path, element: _Element, name: str | None, arrays: dict[s
     if kind not in (_CELL, _STRUCT) or not 0 < count <= MOST_CELLS:
         arrays[name] = unreadable(shape)
         return False
-    members = [f"{name}{{{index + 1}}}" for index in range(count)]
+    members = (f"{name}{{{index + 1}}}" for index in range(count))
     if kind == _STRUCT:
-        (width,) = struct.unpack(f"{element.order}i", element.field())
+        width = element.integers(1)[0] or 1
         packed = element.field()
-        fields = [packed[at : at + width].partition(b"\0")[0] for at in range(0, len(packed), width or 1)]
+        fields = [packed[at : at + width].partition(b"\0")[0] for at in range(0, len(packed), width)]
         owners = [name] if count == 1 else [f"{name}({index + 1})" for index in range(count)]
-        members = [f"{owner}.{each.decode(errors='replace')}" for owner in owners for each in fields]
+        members = (f"{owner}.{each.decode(errors='replace')}" for owner in owners for each in fields)
     for member in members:
         _, length, end = element.tag()
         if length:

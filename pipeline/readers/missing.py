@@ -5,6 +5,7 @@ import shlex
 
 from sarflow.pipeline.readers.binary import FLAT
 from sarflow.pipeline.readers.contents import shown
+from sarflow.pipeline.readers.fmcw import has_sweep_step
 from sarflow.pipeline.readers.keys import Keys, listed
 from sarflow.pipeline.readers.options import UNITS, InputOptions
 from sarflow.pipeline.readers.samples import Samples
@@ -18,11 +19,32 @@ _DOMAINS = {
 }
 _INSTEAD = {
     "start_frequency": "or name the vector, in input.frequency",
+    "frequency_step": "or input.bandwidth; for FMCW, input.chirp_rate with input.sample_rate",
     "scene_centre": "the track runs along x, over the origin",
     "start_range": "or input.start_delay",
     "chirp_rate": "or input.bandwidth with input.chirp=up or down",
 }
-_EXAMPLES = {"chirp": "DIRECTION", "reference_range": "scene_centre", "scene_centre": "X,Y,Z"}
+_EXAMPLES = {"chirp": "DIRECTION", "scene_centre": "X,Y,Z"}
+_CHOICES = {  # where a wrong choice would still give an image: the question, and each answer with its sign
+    "reference_range": (
+        "The range that has zero phase",
+        {
+            "reference_range=0": "if ranges count from the antenna: a rail, a network analyser, most FMCW radars",
+            "reference_range=scene_centre": "if the scene's centre has a steady phase, as in spotlight phase history",
+            "reference_range=VALUE": "a number or a variable, if the reference was delayed; less than 0 for a cable",
+        },
+    ),
+    "real_beat": (
+        "The samples are real (magnitudes cannot be focused)",
+        {
+            "real_beat=true": "the beat of an FMCW radar with one mixer: a row plots as one smooth wave",
+            "interleaved=true": "I Q I Q: a row zigzags between two waves",
+            "iq_order=iiqq": "I I Q Q, as from TI's capture cards",
+            "imaginary=NAME": "if another array or channel holds Q",
+        },
+    ),
+}
+_OF_FLAT_FILES = ("iq_order", "real_beat", "channels", "byte_order", "header_bytes", "pulse_header_bytes")
 _RELEVANT = {
     "frequency": ("frequency", "start_frequency", "frequency_step", "step_interval"),
     "range": ("range", "carrier_frequency", "bandwidth", "range_step", "sample_rate", "start_range"),
@@ -44,7 +66,7 @@ def _lacking(keys: Keys, dim: str) -> list[str]:
     if dim == "frequency":
         met = {
             "start_frequency": axis or has("start_frequency", "carrier_frequency"),
-            "frequency_step": axis or has("frequency_step", "bandwidth"),
+            "frequency_step": axis or has("frequency_step", "bandwidth") or has_sweep_step(keys),
         }
     elif dim == "range":
         met = {key: has(key) for key in ("carrier_frequency", "bandwidth")}
@@ -60,12 +82,16 @@ def _lacking(keys: Keys, dim: str) -> list[str]:
     if keys.given("speed"):
         met["prf"] = has("prf", "slow_time")
         met["scene_centre"] = has("scene_centre") or keys.options.reference_range != "scene_centre"
-    if dim != "fast_time" and (keys.given("speed") or (has("tx_position") and not keys.labelled)):
+    placed = keys.given("speed", "rail_step") or has("tx_position")
+    from_antenna = keys.options.real_beat or keys.contents.format == "Touchstone"
+    if dim != "fast_time" and placed and not from_antenna and (keys.given("speed") or not keys.labelled):
         met["reference_range"] = has("reference_range") or (dim == "range" and has("start_range"))
     return [key for key, known in met.items() if not known]
 
 
 def _domains(samples: Samples, keys: Keys) -> list[str]:
+    if keys.options.real_beat:
+        return ["frequency"]
     named = [dim for dim in samples.dims or keys.options.dims or () if dim in SAMPLE_DIMS]
     return named[:1] or list(_DOMAINS)
 
@@ -94,7 +120,11 @@ def _about_dims(samples: Samples) -> str:
 
 def is_complete(samples: Samples, keys: Keys) -> bool:
     domains = _domains(samples, keys)
-    return len(domains) == 1 and not samples.open_keys and not _lacking(keys, domains[0])
+    return samples.dims is not None and not samples.open_keys and not _lacking(keys, domains[0])
+
+
+def _setting(setting: str, why: str, indent: int) -> str:
+    return f"{' ' * indent}--set {shlex.quote(f'input.{setting}')}".ljust(44) + f"  {why}"
 
 
 def require_complete(samples: Samples, keys: Keys) -> None:
@@ -104,26 +134,36 @@ def require_complete(samples: Samples, keys: Keys) -> None:
         return
 
     def line(key: str, example: str = "VALUE", why: str = "", indent: int = 2) -> str:
+        if key in _CHOICES and len(keys.candidates(key)) < 2:
+            question, answers = _CHOICES[key]
+            heading = f"{' ' * indent}{question}. Choose one; `sarflow inspect` with your keys tries them:"
+            return "\n".join([heading, *(_setting(each, sign, indent + 2) for each, sign in answers.items())])
         if not why and len(rivals := keys.candidates(key)) > 1:
             example = rivals[0]
             why = f"{listed(rivals)} disagree"
         why = why or "; ".join(filter(None, [_meaning(key), _INSTEAD.get(key)]))
-        return f"{' ' * indent}--set {shlex.quote(f'input.{key}={example}')}".ljust(44) + f"  {why}"
+        return _setting(f"{key}={example}", why, indent)
 
     lines = [line(key, *each) for key, each in samples.open_keys.items()]
     domains = _domains(samples, keys)
-    if len(domains) == 1:
+    if len(domains) == 1 and (samples.dims or keys.given("dims")):
         lines += [line(key, _EXAMPLES.get(key, "VALUE")) for key in _lacking(keys, domains[0])]
     else:
         lines.append(f"  input.dims, {_about_dims(samples)}. Choose one, and swap the names if need be:")
         for dim in domains:
             lines.append(line("dims", _example_dims(samples, dim), f"for {_DOMAINS[dim]}"))
             lines += [line(key, _EXAMPLES.get(key, "VALUE"), indent=6) for key in _lacking(keys, dim)]
-    if not keys.has("prf", "slow_time", "aspect_angle", "aspect_step") and not keys.given("speed"):
+    if not keys.has("prf", "slow_time", "aspect_angle", "aspect_step") and not keys.given(
+        "speed", "rail_step"
+    ):
         lines.append(line("prf", why="pulses each second (Hz); only a still scene does without"))
-    if not keys.has("tx_position", "speed"):
+    if not keys.has("tx_position", "speed", "rail_step"):
         lines.append(
-            line("tx_position", "NAME", "the antenna's positions, or input.speed; ISAR does without")
+            line(
+                "tx_position",
+                "NAME",
+                "the antenna's positions, or input.speed or input.rail_step; ISAR does without",
+            )
         )
     raise InputError(
         "\n".join(
@@ -147,9 +187,9 @@ def starter(path: str, samples: Samples, keys: Keys) -> str:
     if "variable" in samples.open_keys and samples.imaginary:
         del entries["imaginary"]
     if keys.contents.format == FLAT:
-        entries |= {key: ("", _meaning(key)) for key in ("byte_order", "header_bytes", "pulse_header_bytes")}
+        entries |= {key: ("", _meaning(key)) for key in _OF_FLAT_FILES}
     elif samples.stored and not samples.stored.is_complex and len(samples.stored.long_shape) == 2:
-        entries |= {key: ("", _meaning(key)) for key in ("imaginary", "interleaved")}
+        entries |= {key: ("", _meaning(key)) for key in ("imaginary", "interleaved", "iq_order")}
     examples = " or ".join(f'"{_example_dims(samples, dim)}"' for dim in domains)
     entries["dims"] = (
         (",".join(samples.dims), "") if samples.dims else ("", f"{_about_dims(samples)}, as {examples}")
@@ -171,13 +211,13 @@ def starter(path: str, samples: Samples, keys: Keys) -> str:
         group(f"For {_DOMAINS[dim]}", known, [key for key in _lacking(keys, dim) if key != "reference_range"])
     timing = ("slow_time",) if keys.has("slow_time") else ("prf",)
     group("For motion", timing, list(timing))
-    track = ["tx_position"] if keys.has("tx_position") else ["tx_position", "speed", "height"]
+    track = ["tx_position"] if keys.has("tx_position") else ["tx_position", "rail_step", "speed", "height"]
     track += ["reference_range"] * (domains != ["fast_time"] and not keys.labelled)
     others = ["rx_position", "scene_centre"]
     group("For SAR; leave blank for ISAR", (*track, *others), track if keys.labelled else track + others)
     recipe = (
         "spotlight"
-        if keys.has("tx_position")
+        if keys.has("tx_position") or keys.contents.format == "Touchstone"
         else "stripmap"
         if domains == ["fast_time"]
         else "rotating-isar"

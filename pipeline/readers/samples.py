@@ -7,13 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow.pipeline.readers.binary import FLAT
-from sarflow.pipeline.readers.contents import Array, Window, as_complex, paired, shown
-from sarflow.pipeline.readers.keys import Keys, listed
+from sarflow.pipeline.readers.contents import Array, Window, as_complex, joined, paired, shown
+from sarflow.pipeline.readers.keys import Keys, broken_links, listed
+from sarflow.pipeline.readers.stream import as_pulses, folded, numbers_in_pulse, triggered
 from sarflow.stages.echo import SAMPLE_DIMS
 from sarflow.stages.errors import InputError
 from sarflow.stages.limits import MAX_AXIS, MAX_SAMPLES
 
 _PAIRS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("i", "q"), ("r", "i"))
+_OFTEN_REAL = ("WAV", "text")  # in other formats, one long real vector is by default I Q I Q
+_REAL = ("true", "if it is the beat of an FMCW radar with one mixer, whose spectrum is symmetric")
 _DIM_NAMES = {
     **{dim: dim for dim in (*SAMPLE_DIMS, "pulse", "channel", "iq")},
     **dict.fromkeys(("pulses", "slow_time", "azimuth"), "pulse"),
@@ -45,48 +48,78 @@ def find_samples(keys: Keys) -> Samples:
     if array.size > 2 * MAX_SAMPLES:
         raise InputError(_too_large(samples.name, array))
     if len(array.long_shape) < 2 and not array.dims:
+        if array.is_real and not _said_how_real(keys) and keys.contents.format in _OFTEN_REAL:
+            samples.open_keys["real_beat"] = _REAL
         if options.samples is None:
             samples.open_keys["samples"] = (
                 "N",
                 f"samples in one pulse: '{samples.name}' is one vector of {array.size}",
             )
             return replace(samples, stored=None)
-        array = _folded(array.squeezed(), options.samples * (1 if array.is_complex else 2), samples.name)
-        array = array if array.is_complex else _from_interleaved(array, 1)
-        keys.used |= {"samples", "interleaved"}
-        _require_pulses_first(keys)
-    elif keys.contents.format == FLAT:
-        _require_pulses_first(keys)
+        array = _from_vector(keys, array.squeezed(), samples.name)
     labels = array.dims
-    halves = tuple(size // 2 for size in array.shape) if options.interleaved and not array.is_complex else ()
+    halves = tuple(size // 2 for size in array.shape) if _alternate(keys) and not array.is_complex else ()
     labelled = labels is not None and {"pulse"} < set(labels) <= {*SAMPLE_DIMS, "pulse", "channel", "iq"}
     keys.settle_on(samples.name, array.shape + halves, labelled)
     samples.stored, samples.dims = _name_axes(keys, array, labels, samples.name)
-    if samples.dims and not array.is_complex and "iq" not in samples.dims and not options.interleaved:
-        samples.open_keys["imaginary"] = (
-            "NAME",
-            f"the array of Q: '{samples.name}' is real. Or input.interleaved=true; magnitudes cannot be focused",
+    is_real = not array.is_complex and "iq" not in (samples.dims or ())
+    if options.real_beat and samples.dims and not is_real:
+        raise InputError(
+            f"input.real_beat is for real samples, and '{samples.name}' has I and Q. Leave it out."
         )
+    if is_real and (samples.dims or len(array.long_shape) == 2) and not _said_how_real(keys):
+        samples.open_keys["real_beat"] = _REAL
     return samples
 
 
-def _require_pulses_first(keys: Keys) -> None:
-    dims = [dim for dim in keys.options.dims or () if dim != "iq"]
-    if dims and (len(dims) != 2 or dims[0] != "pulse"):
+def _alternate(keys: Keys) -> bool:
+    """Whether the keys say that I and Q share the samples' axis of a real array."""
+    return keys.options.interleaved or keys.given("iq_order")
+
+
+def _said_how_real(keys: Keys) -> bool:
+    if keys.options.real_beat and _alternate(keys):
         raise InputError(
-            "its pulses follow one another, so input.dims has 'pulse' first, as pulse,fast_time."
+            "input.real_beat says that there is no Q. Leave out input.interleaved and input.iq_order."
         )
+    return keys.options.real_beat or _alternate(keys)
+
+
+def _from_vector(keys: Keys, vector: Array, name: str) -> Array:
+    """The pulses of one long vector."""
+    options = keys.options
+    keys.used |= {"samples", "channels", "interleaved", "sync"}
+    length = numbers_in_pulse(options, vector.is_complex)
+    if options.sync is None:
+        rows = folded(vector, length, name)
+    else:
+        plain = as_complex(vector) if vector.is_complex else vector
+        rows, note = triggered(plain, keys.locate("sync", options.sync)[1].squeezed(), length)
+        keys.notes.append(note)
+    if vector.is_real and not _said_how_real(keys):
+        keys.notes.append(
+            f"'{name}' is real, and is taken as I Q I Q. For the beat of an FMCW radar, set input.real_beat=true."
+        )
+    return as_pulses(rows, options)
 
 
 def _choose(keys: Keys) -> Samples:
     arrays = keys.contents.arrays
     options = keys.options
     if keys.contents.format == FLAT:
-        keys.used |= {"dtype", "samples", "byte_order", "header_bytes", "pulse_header_bytes", "interleaved"}
+        keys.used |= {
+            "dtype",
+            "samples",
+            "channels",
+            "byte_order",
+            "header_bytes",
+            "pulse_header_bytes",
+            "interleaved",
+        }
         if not arrays:
             wanted = {
                 "dtype": ("int16", "the type of each number, if this is a flat file of I and Q"),
-                "samples": ("N", "complex samples in one pulse"),
+                "samples": ("N", "samples in one pulse; I and Q count as one"),
             }
             return Samples(open_keys={key: each for key, each in wanted.items() if not keys.given(key)})
         stored = np.dtype(options.dtype)
@@ -102,6 +135,7 @@ def _choose(keys: Keys) -> Samples:
         raise InputError(
             f"it holds no array of samples, only {listed(held) or 'attributes or nothing'}. "
             "Save the echo as a plain array of numbers; objects, sparse matrices and long cell arrays are not read."
+            + broken_links(keys.contents)
         )
     own = [pair for pair in choices if pair[0] == "echo"]
     name, imaginary = (own or sorted(choices, key=lambda pair: -arrays[pair[0]].size))[0]
@@ -187,6 +221,10 @@ def _name_axes(
         raise InputError(
             f"input.dims is {','.join(dims)}. It needs 'pulse' once, and one of 'fast_time', 'frequency' and 'range'."
         )
+    if keys.options.real_beat:
+        if "range" in dims:
+            raise InputError("the beat samples of a sweep lie along 'frequency'. Write that in input.dims.")
+        dims = tuple("frequency" if dim == "fast_time" else dim for dim in dims)
     if array.is_complex and "iq" in dims and len(dims) > len(array.shape):
         dims = tuple(dim for dim in dims if dim != "iq")
     array = array if len(dims) == len(array.shape) else array.squeezed()
@@ -216,9 +254,10 @@ def _are_dims(dims: tuple[str, ...]) -> bool:
 def _from_vectors(keys: Keys, array: Array) -> tuple[str, ...] | None:
     """The axes of a matrix, if the file has one sample axis and it fits only one of them."""
     along = [dim for dim in SAMPLE_DIMS if keys.has(dim)]
-    if keys.has("chirp_rate", "pulse_duration") and along != ["fast_time"]:
+    if keys.has("chirp_rate", "pulse_duration") and along != ["fast_time"] and not keys.options.real_beat:
         return None  # raw echoes are often saved beside the axes of their spectra and profiles
-    if len(along) != 1 or not array.is_complex or len(set(array.shape)) != 2 or len(array.shape) != 2:
+    one_for_each = array.is_complex or keys.options.real_beat
+    if len(along) != 1 or not one_for_each or len(set(array.shape)) != 2 or len(array.shape) != 2:
         return None
     vector = keys.array(along[0])
     if vector is None or vector.size not in array.shape:
@@ -226,19 +265,6 @@ def _from_vectors(keys: Keys, array: Array) -> tuple[str, ...] | None:
     dims = (along[0], "pulse") if vector.size == array.shape[0] else ("pulse", along[0])
     keys.notes.append(f"The axes are taken as {','.join(dims)}, as '{along[0]}' has {vector.size} values.")
     return dims
-
-
-def _folded(vector: Array, length: int, name: str) -> Array:
-    if vector.size % length or not vector.shape:
-        raise InputError(
-            f"the {vector.size} numbers of '{name}' are no whole number of pulses. Check input.samples."
-        )
-
-    def fetch(window: Window) -> NDArray:
-        first, last, step = window[0].indices(vector.size // length)
-        return vector.read((slice(first * length, last * length),)).reshape(-1, length)[::step, window[1]]
-
-    return Array((vector.size // length, length), vector.dtype, fetch)
 
 
 def _from_interleaved(array: Array, axis: int) -> Array:
@@ -256,7 +282,7 @@ def complex_samples(samples: Samples, keys: Keys) -> Array:
     along = next(dim for dim in dims if dim in SAMPLE_DIMS)
     if "iq" in dims:
         array = paired(*(array.part([*[slice(None)] * dims.index("iq"), which]) for which in (0, 1)))
-    elif not array.is_complex:
+    elif not array.is_complex and not keys.options.real_beat:
         array = _from_interleaved(array, dims.index(along))
         keys.used.add("interleaved")
     if array.size > MAX_SAMPLES or max(array.shape) > MAX_AXIS:
@@ -266,9 +292,27 @@ def complex_samples(samples: Samples, keys: Keys) -> Array:
             f"'{samples.name}' has the shape {shown(array.shape)}. Give at least 2 pulses of 2 samples."
         )
     kept = [dim for dim in dims if dim != "iq"]
-    return as_complex(array).transposed(
-        [kept.index(dim) for dim in ("channel", "pulse", along) if dim in kept]
-    )
+    order = [kept.index(dim) for dim in ("channel", "pulse", along) if dim in kept]
+    return _in_iq_order(as_complex(array).transposed(order), keys.options.iq_order)
+
+
+def _in_iq_order(array: Array, order: str | None) -> Array:
+    """The samples, from pairs of numbers that were joined as I Q I Q along the last axis."""
+    if order == "iiqq" and array.shape[-1] % 2:
+        raise InputError(
+            f"the order iiqq takes samples in twos, and a pulse has {array.shape[-1]}. Check input.samples."
+        )
+
+    def swapped(window: Window) -> NDArray:
+        values = array.read(window)
+        return joined(values.imag, values.real)
+
+    def regrouped(window: Window) -> NDArray:
+        values = array.read((*window[:-1], slice(None)))
+        parts = (np.ascontiguousarray(values[..., first::2]).view(np.float32) for first in (0, 1))
+        return joined(*parts)[..., window[-1]]
+
+    return replace(array, fetch={"qi": swapped, "iiqq": regrouped}.get(order or "", array.fetch))
 
 
 def _too_large(name: str, array: Array) -> str:

@@ -72,7 +72,9 @@ class EchoSource:
             content = (
                 _hash_dataset(self.given) if isinstance(self.given, xr.Dataset) else _hash_files(self.given)
             )
-            content += _hash_files(list(keys.files)) if keys.files else ""
+            linked = {path for each in (keys.contents, *keys.files.values()) for path in each.linked}
+            if others := [*keys.files, *sorted(linked)]:
+                content += _hash_files(others)
         options = plain(self.options.model_dump(exclude_defaults=True))
         return {
             "stage": "read",

@@ -69,7 +69,7 @@ def test_any_damage_to_a_header_is_read_or_refused(here, name):
     ("content", "words"),
     [
         (b"", "empty"),
-        (b"1.0,2.0\r\n3.0,4.0\r\n", "is text"),
+        (b"<html>Not found</html>\r\n", "is text"),
         (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
         (b"\x89PNG\r\n\x1a\n" + bytes(99), "picture"),
         (gzip.compress(bytes(99)), "Unpack"),

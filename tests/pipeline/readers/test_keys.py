@@ -183,7 +183,7 @@ def test_bad_keys(here, keys, words):
         ({"start_frequency": 9.6, "frequency_step": 0.001}, "A carrier of 9.6115 Hz is implausible"),
         ({"frequency_step": 1.5}, "A bandwidth of 34.5 Hz is implausible"),
         ({"prf": 1.2}, "A PRF of 1.2 Hz is implausible"),
-        ({"chirp_rate": 1e12}, "no effect on this echo: input.chirp_rate"),
+        ({"pulse_duration": 1e-6}, "no effect on this echo: input.pulse_duration"),
     ],
 )
 def test_doubtful_keys_are_noted(here, keys, words):

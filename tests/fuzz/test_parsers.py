@@ -1,0 +1,33 @@
+"""Seeded damage to valid files: each parser reads it or refuses it clearly. `run.py` searches far longer."""
+
+import pytest
+from fuzz_targets import TARGETS, Target, check
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+PLACES = st.floats(0, 1)
+CHANGES = st.lists(st.tuples(PLACES, st.integers(0, 4), st.binary(max_size=4)), min_size=1, max_size=3)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_every_seed_is_read(name, tmp_path):
+    assert all(check(TARGETS[name], seed, tmp_path / "input") for seed in TARGETS[name].seeds())
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_damage_is_read_or_refused(name, tmp_path):
+    @settings(max_examples=60)
+    @given(st.sampled_from(TARGETS[name].seeds()), CHANGES, st.just(1) | PLACES)
+    def survives(seed, changes, kept):
+        content = bytearray(seed)
+        for place, removed, added in changes:
+            start = int(place * len(content))
+            content[start : start + removed] = added
+        check(TARGETS[name], bytes(content[: int(kept * len(content))]), tmp_path / "input")
+
+    survives()
+
+
+def test_a_wrapped_accident_is_no_clear_refusal(tmp_path):
+    with pytest.raises(Exception, match="index out of range"):
+        check(Target(lambda path: path.read_bytes()[9], list), b"", tmp_path / "input")
