@@ -1,8 +1,11 @@
 """Recipes: TOML files that name stages, their inputs and their parameters."""
 
+import hashlib
+import json
 import math
+import pickle
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_args
@@ -11,6 +14,7 @@ from pydantic import BaseModel
 
 from sarflow.catalogs.keys import assign, copied, flatten, merged
 from sarflow.catalogs.pictures import read_picture, read_terrain
+from sarflow.catalogs.sources import own_module
 from sarflow.catalogs.stages import Stage, find_stage
 from sarflow.catalogs.text import locate, read_toml
 from sarflow.catalogs.truth import ECHO, ESTIMATORS, Link, guard_truth
@@ -29,7 +33,6 @@ from sarflow.catalogs.wiring import (
 )
 from sarflow.stages.errors import InputError, suggest
 from sarflow.stages.limits import MAX_PIXELS, MAX_SAMPLES
-from sarflow.stages.quantities import GivenArray, Terrain
 
 _SWEEP_KEYS = ("recipe", "trials", "methods", "set", "axes", "draw")
 _RESULTS = {"estimate", "image"}  # run even if they only feed other steps
@@ -77,6 +80,8 @@ class Recipe:
     tables: dict[str, dict[str, Any]]
     folders: tuple[Path, ...]  # where its relative paths start: its own, and those of what it extends
     set_keys: tuple[str, ...] = ()
+    # What checking each step gave, as plain data. With it, a cached run imports no stage.
+    checked: dict[str, Any] = field(default_factory=dict, repr=False)
     _found: dict[Any, Stage] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -168,15 +173,14 @@ class Recipe:
             handed_on: dict[str, str] = {}
             links: dict[str, Link] = {}
             for name in (each for each in order if each not in absent):
-                stage, inputs, values = chosen[name]
+                stage, inputs, _ = chosen[name]
                 inputs = tuple(handed_on.get(each, each) for each in inputs)
                 if stage is None:
                     handed_on[name] = inputs[0]
                     self._check_keys(name)
                     links[name] = Link(None, chosen[name].inputs[:1])
                 else:
-                    steps[name] = self._step(name, stage, inputs, values)
-                    links[name] = Link(steps[name].stage, chosen[name].inputs)
+                    steps[name], links[name] = self._step(name, chosen[name], inputs)
             guard_truth(links, estimators)
         return [step for name, step in steps.items() if name in needed]
 
@@ -218,9 +222,28 @@ class Recipe:
                         f"there is no key '{name}.{key}'. {suggest(key, names, prefix=f'{name}.')}"
                     )
 
-    def _step(self, name: str, given: Any, inputs: tuple[str, ...], own: dict[str, Any]) -> Step:
+    def _step(self, name: str, chosen: Method, inputs: tuple[str, ...]) -> tuple[Step, Link]:
         with blaming(f"[{name}]"):
-            stage = self.stage(given)
+            stage = self.stage(chosen.stage)
+        request = self._request(name, stage, chosen)
+        checked = self.checked.pop(request, None) or self._check(name, stage, inputs, chosen.values)
+        with suppress(TypeError):  # an array that was read from a file, which may change
+            if request and json.dumps(checked):
+                self.checked[request] = checked
+        method = self.tables[name].get("method")
+        step = Step(name, stage, inputs, dict(checked["values"]), stage.name if callable(method) else method)
+        return step, Link(stage, chosen.inputs, checked["reads_truth"], checked["arguments"])
+
+    def _request(self, name: str, stage: Stage, chosen: Method) -> str:
+        """A hash of all that checking a step of ours depends on. A user's stage may depend on anything."""
+        if own_module(stage.module):
+            with suppress(pickle.PicklingError, AttributeError, TypeError):
+                asked = pickle.dumps([stage.function, stage.digest, self.tables[name], chosen])
+                return hashlib.sha256(asked).hexdigest()
+        return ""
+
+    def _check(self, name: str, stage: Stage, inputs: tuple[str, ...], own: dict[str, Any]) -> dict[str, Any]:
+        with blaming(f"[{name}]"):
             loaded = stage.load()
             if not loaded.required_datasets <= len(inputs) <= len(loaded.datasets):
                 raise InputError(
@@ -232,9 +255,11 @@ class Recipe:
         values = {
             key: value for key, value in self.tables[name].items() if key in fields and key not in WIRING
         }
-        checked = checked_values(stage, values | own, name, self.folders)
-        method = self.tables[name].get("method")
-        return Step(name, stage, inputs, checked, stage.name if callable(method) else method)
+        return {
+            "values": checked_values(stage, values | own, name, self.folders),
+            "reads_truth": loaded.needs.reads_truth,
+            "arguments": loaded.datasets,
+        }
 
     def _simulation(self, chosen: dict[str, Method], order: list[str]) -> set[str]:
         """The steps that an input replaces or leaves without their inputs."""
@@ -282,6 +307,8 @@ def checked_values(
     stage: Stage, values: Mapping[str, Any], name: str, folders: Sequence[Path]
 ) -> dict[str, Any]:
     """Every parameter of a stage, as plain data in SI units. Pictures that keys name are sought in `folders`."""
+    from sarflow.stages.quantities import GivenArray, Terrain  # with NumPy, which a cached run does without
+
     model = stage.load().model
     if model is None:
         return {}

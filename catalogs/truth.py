@@ -1,6 +1,6 @@
 """The guard that keeps the simulator's truth, and all that is computed from it, away from estimators."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from sarflow.catalogs.stages import Stage
@@ -17,6 +17,8 @@ class Link(NamedTuple):
 
     stage: Stage | None  # None if the step is skipped, and hands its one input on
     inputs: tuple[str, ...]
+    reads_truth: bool = False  # as the stage declares
+    arguments: Sequence[str] = ()  # the stage's names for its datasets
 
 
 def guard_truth(links: Mapping[str, Link], estimators: Iterable[str] = ESTIMATORS) -> None:
@@ -31,7 +33,7 @@ def guard_truth(links: Mapping[str, Link], estimators: Iterable[str] = ESTIMATOR
         if _is_echo(name, link):
             continue
         trail = next((trails[each] for each in link.inputs if each in trails), [])
-        declared = link.stage is not None and link.stage.load().needs.reads_truth
+        declared = link.reads_truth
         if name in estimators and (trail or declared):
             raise InputError(_estimator_refusal(name, trail))
         if trail and link.stage and not declared and name not in scene_makers:
@@ -52,14 +54,14 @@ def _is_echo(name: str, link: Link) -> bool:
 def _scenes(links: Mapping[str, Link]) -> set[str]:
     """The steps that are a truth, whatever a recipe calls them."""
     scenes = {TRUTH} & links.keys()
-    for name, (stage, inputs) in links.items():
+    for name, (stage, inputs, reads_truth, arguments) in links.items():
         if stage is None:
             continue
         if stage.module.startswith(_SIMULATORS) and stage.function.endswith("_scene"):
             scenes.add(name)
-        if stage.load().needs.reads_truth or name == ECHO:
-            arguments = zip(stage.load().datasets, inputs, strict=False)
-            scenes.update(given for argument, given in arguments if argument == TRUTH)
+        if reads_truth or name == ECHO:
+            handed = zip(arguments, inputs, strict=False)
+            scenes.update(given for argument, given in handed if argument == TRUTH)
     for name, link in reversed(list(links.items())):
         if name in scenes and link.stage is None:
             scenes.update(link.inputs)

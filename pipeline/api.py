@@ -114,6 +114,7 @@ def sweep(
     Pick a method with ``result.sel(estimator="paper")``: xarray keeps ``sel(method=...)`` for itself.
     """
     counts = {key: value for key, value in {"trials": trials, "seed": seed}.items() if value is not None}
-    planned = SweepRun(Sweep.load(sweep, {**(set or {}), **counts}), Store(store))
+    changes = {**(set or {}), **counts}
+    planned = SweepRun(Sweep.load(sweep, changes), Store(store), changes)
     with progress_display(progress) as display, Executor(display, client, prefer_cluster=True) as executor:
         return planned.complete(executor, Options(batch_size, retry_failed, report=report))

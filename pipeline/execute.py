@@ -6,24 +6,26 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from dask import threaded
 from dask.utils import format_bytes
 
-from sarflow.catalogs.recipe import ECHO, blaming
+from sarflow.catalogs.recipe import ECHO, Step, blaming
 from sarflow.pipeline import blocks, reduction
 from sarflow.pipeline.datasets import BLOCK_BYTES, clear, open_dataset, write_dataset
 from sarflow.pipeline.executor import Executor, machine_memory
 from sarflow.pipeline.plan import Node
 from sarflow.pipeline.readers.screening import Screening
-from sarflow.pipeline.readers.source import EchoSource
 from sarflow.pipeline.store import Entry, Store, StoreError, stamp
 from sarflow.pipeline.tasks import StoredTasks
 from sarflow.stages.contract import Tasks
 from sarflow.stages.echo import IMPLAUSIBLE
 from sarflow.stages.errors import InputError
+
+if TYPE_CHECKING:
+    from sarflow.pipeline.readers.source import EchoSource
 
 _STEPS_AT_ONCE = 2
 _WORKING_COPIES = 3  # of its inputs, that a stage is taken to hold
@@ -91,7 +93,7 @@ def _compute(
 ) -> None:
     details: dict[str, Any] = {"step": node.name, "recipe": recipe_name, "identity": node.identity}
     with store.attempt(node.entry_name) as url:
-        if isinstance(node.work, EchoSource):
+        if not isinstance(node.work, Step):
             notes = _read(node.work, url, stamp(details | {"files": node.work.names}), executor)
         else:
             inputs = [entry for name in node.inputs if (entry := nodes[name].entry)]
@@ -211,7 +213,7 @@ class _InBlocks:
             return self.executor.map(function, items, *shared, name=self.call.step.name, done=advance)
 
 
-def _read(source: EchoSource, url: str, attributes: dict[str, Any], executor: Executor) -> list[str]:
+def _read(source: "EchoSource", url: str, attributes: dict[str, Any], executor: Executor) -> list[str]:
     """Copy the user's echo into the store, here: the workers need not see the user's files."""
     with source.open() as echo:
         screening = Screening(echo.sizes["pulse"])

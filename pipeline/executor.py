@@ -8,9 +8,6 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
-import dask
-from dask.utils import parse_bytes
-
 from sarflow.pipeline.memory import BLOCK_BYTES, machine_memory
 from sarflow.pipeline.progress import Progress
 from sarflow.stages.errors import InputError
@@ -207,14 +204,16 @@ def _on_threads(
 
         return run
 
-    from dask import threaded
+    from dask import get, threaded  # a cached run needs none
 
     graph = {(name, index): (task(call),) for index, call in enumerate(calls)}
-    scheduler: Any = threaded.get if len(calls) > 1 else dask.get
+    scheduler: Any = threaded.get if len(calls) > 1 else get
     return [result for [result] in scheduler(graph, list(graph))]
 
 
 def _parse_size(size: str | int) -> int:
+    from dask.utils import parse_bytes
+
     try:
         parsed = parse_bytes(size)
     except ValueError:

@@ -1,12 +1,16 @@
 """A run's plan: each step's cache key, and whether the store has its result."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sarflow.catalogs.recipe import ECHO, Recipe, Step
-from sarflow.pipeline.readers.source import EchoSource
 from sarflow.pipeline.store import MANIFEST, Entry, Store, content_key, plain
 from sarflow.stages.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from sarflow.pipeline.readers.source import EchoSource
 
 _ALWAYS_VERIFIED = 2**25  # bytes; larger results are read through only when a stage is about to use them
 

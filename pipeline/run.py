@@ -1,26 +1,35 @@
-"""One run of a recipe, from its plan to its report."""
+"""One run of a recipe, from its plan to its report.
+
+A cached run needs no numerical library, so the modules that bring one are imported where they are used.
+"""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
-from sarflow.catalogs.recipe import Recipe
+from sarflow.catalogs.keys import flatten
+from sarflow.catalogs.recipe import INPUT, Recipe, Step
 from sarflow.catalogs.sources import own_digest
-from sarflow.pipeline.datasets import open_dataset
-from sarflow.pipeline.execute import execute
 from sarflow.pipeline.executor import Executor
+from sarflow.pipeline.leases import lease
+from sarflow.pipeline.memos import Memos
 from sarflow.pipeline.plan import Node, look_up, part_name, plan_nodes
-from sarflow.pipeline.readers.source import EchoSource, Input
-from sarflow.pipeline.store import Store, StoreError, content_key
-from sarflow.pipeline.upkeep import lease
+from sarflow.pipeline.store import REPORTS, Store, StoreError, content_key
 from sarflow.stages.errors import InputError
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from sarflow.pipeline.readers.source import EchoSource, Input
+
 RESULTS = {"estimates": "estimate", "image": "image"}  # what a run promises, and the step that makes it
+_CHECKS_KEPT = 200  # of steps, for each recipe
+_SMALL_BYTES = 2**20
 
 
 @dataclass
@@ -29,6 +38,7 @@ class Run:
     source: EchoSource | None
     store: Store
     nodes: dict[str, Node]
+    settings: dict[str, Any] = field(default_factory=dict)
     report: str | None = None
 
     @classmethod
@@ -39,10 +49,21 @@ class Run:
         settings: Mapping[str, Any],
         store: str | os.PathLike[str] | None,
         until: str | None = None,
-    ) -> "Run":
+    ) -> Run:
         loaded = Recipe.load(recipe).with_settings(settings)
-        source = EchoSource.of(given, loaded)
-        return cls(loaded, source, Store(store), plan_nodes(loaded, source, RESULTS.get(until or "", until)))
+        source = None
+        if given is not None or INPUT in loaded.tables:
+            from sarflow.pipeline.readers.source import EchoSource
+
+            source = EchoSource.of(given, loaded)
+        opened = Store(store)
+        loaded.checked.update(Memos(opened).recall(*_checks_memo(loaded)) or {})
+        nodes = plan_nodes(loaded, source, RESULTS.get(until or "", until))
+        return cls(loaded, source, opened, nodes, flatten(settings))
+
+    @property
+    def memos(self) -> Memos:
+        return Memos(self.store)
 
     def look_up(self, rerun_from: str | None = None) -> None:
         look_up(self.nodes, self.store, RESULTS.get(rerun_from or "", rerun_from))
@@ -55,7 +76,11 @@ class Run:
         """Compute what the store lacks, and write the report."""
         with self.held():
             self.look_up(rerun_from)
-            execute(self.nodes, self.recipe.name, self.store, executor)
+            if not all(node.entry for node in self.nodes.values()):
+                from sarflow.pipeline.execute import execute
+
+                execute(self.nodes, self.recipe.name, self.store, executor)
+            self._keep_checks()
             if report:
                 self._write_report(executor)
 
@@ -68,11 +93,6 @@ class Run:
         names = node.entry.manifest.get("parts", []) if node.entry else []
         return {name: entry.url for name in names if (entry := self.store.entry(part_name(node, name)))}
 
-    def datasets(self, *, dask: bool = False) -> dict[str, xr.Dataset]:
-        return {
-            name: open_dataset(node.entry.url, dask=dask) for name, node in self.nodes.items() if node.entry
-        }
-
     def notes(self) -> list[tuple[str, str]]:
         """Each stage's notes, as (stage, sentence)."""
         return [
@@ -83,20 +103,24 @@ class Run:
         ]
 
     def tree(self) -> xr.DataTree:
-        children = self.datasets(dask=True)
+        import xarray as xr
+
+        from sarflow.pipeline.datasets import open_dataset
+        from sarflow.pipeline.result import Result
+
+        def opened(url: str) -> xr.Dataset:
+            # Small results are read now: they print as numbers, and outlive the cluster and the store.
+            dataset = open_dataset(url)
+            return dataset.load() if dataset.nbytes < _SMALL_BYTES else open_dataset(url, dask=True)
+
+        children = {name: opened(node.entry.url) for name, node in self.nodes.items() if node.entry}
         children |= {alias: children[step] for alias, step in RESULTS.items() if step in children}
         for node in self.nodes.values():
-            children |= {
-                f"{node.name}.{name}": open_dataset(url, dask=True) for name, url in self.parts(node).items()
-            }
-        for dataset in children.values():
-            # Small results are read now: they print as numbers, and outlive the cluster and the store.
-            if dataset.nbytes < 2**20:
-                dataset.load(scheduler="synchronous")
+            children |= {f"{node.name}.{name}": opened(url) for name, url in self.parts(node).items()}
         root = xr.Dataset(
             attrs={"recipe": self.recipe.name, "report": self.report, "stages": self.summary()["stages"]}
         )
-        return xr.DataTree.from_dict({"/": root, **children})
+        return Result.from_dict({"/": root, **children})
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -120,21 +144,46 @@ class Run:
             "notes": notes,
         }
 
+    def _keep_checks(self) -> None:
+        memo = _checks_memo(self.recipe)
+        if self.recipe.checked.keys() - (self.memos.recall(*memo) or {}).keys():
+            self.memos.keep(*memo, dict(list(self.recipe.checked.items())[-_CHECKS_KEPT:]))
+
     def _write_report(self, executor: Executor) -> None:
-        shown = [
-            self.recipe.description,
-            self.source and self.source.names,
-            own_digest("sarflow.pipeline.report.run"),
-        ]
-        name = f"{self.recipe.name}-{content_key([shown, [self.path(step) for step in self.nodes]])}.html"
-        if not self.store.fs.exists(self.store.url("reports", name)):
-            from sarflow.pipeline.report.run import run_report  # matplotlib is slow to import
+        code = own_digest("sarflow.pipeline.report.run")
+        shown = [self.recipe.description, self.source and self.source.names, code]
+        name = f"run-{self.recipe.name}-{content_key([shown, [self.path(step) for step in self.nodes]])}.html"
+        if not self.store.fs.exists(self.store.url(REPORTS, name)):
+            from sarflow.pipeline.report.index import Listing, publish
+            from sarflow.pipeline.report.run import run_report
 
             with executor.progress.task("report"):
-                page = run_report(self.recipe, self.source, self.nodes, self.datasets())
+                page = run_report(self, code)
+            origin = self.source.label if self.source else "simulation"
+            if "image" not in self.nodes:
+                origin += f", until {next(reversed(self.nodes))}"
             try:
-                self.store.write("reports", name, content=page.encode())
+                publish(
+                    self.store,
+                    name,
+                    page,
+                    Listing("run", self.recipe.name, origin, self.settings, self._values()),
+                )
             except (InputError, StoreError) as error:
                 executor.progress.message(f"No report was written. {error}")
                 return
-        self.report = self.store.url("reports", name)
+        self.report = self.store.url(REPORTS, name)
+
+    def _values(self) -> dict[str, Any]:
+        """Every method and parameter, by its key."""
+        values = {}
+        for name, node in self.nodes.items():
+            if isinstance(node.work, Step):
+                values[name] = {"method": node.work.method, **node.work.values}
+            else:
+                values[INPUT] = node.identity["parameters"]
+        return flatten(values)
+
+
+def _checks_memo(recipe: Recipe) -> tuple[str, list[str]]:
+    return "checks", [recipe.name, own_digest("sarflow.catalogs.recipe")]

@@ -5,7 +5,8 @@
     results/STEP-KEY/manifest.json      names the attempt that counts, and is written last
     sweeps/NAME-KEY.zarr                a sweep's result as it stands
     sweeps/trials-KEY/FIRST-ID.json     a batch of trials of one method in one cell
-    leases/, reports/
+    reports/COMMAND-NAME-KEY.html       a report; index.html lists them
+    leases/, memos/
 
 Readers trust the manifest alone, so a result becomes visible only when it is whole.
 """
@@ -43,6 +44,7 @@ _BAD_KEYS = (
     "400",
 )
 MARKER, MANIFEST, SWEEPS = "sarflow-store.json", "manifest.json", "sweeps"
+REPORTS, INDEX, MEMOS = "reports", "index.html", "memos"
 
 
 class StoreError(OSError):

@@ -3,6 +3,7 @@
 import errno
 import time
 import uuid
+from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,18 +11,20 @@ from typing import Any
 
 import xarray as xr
 
+from sarflow.catalogs.keys import flatten
 from sarflow.catalogs.sources import own_digest
 from sarflow.catalogs.sweep import Sweep
 from sarflow.pipeline.datasets import clear, open_dataset, write_dataset
 from sarflow.pipeline.executor import Executor
+from sarflow.pipeline.leases import lease
 from sarflow.pipeline.progress import Progress
-from sarflow.pipeline.store import SWEEPS, Store, StoreError, content_key, stamp
+from sarflow.pipeline.report.index import Listing, publish
+from sarflow.pipeline.store import REPORTS, SWEEPS, Store, StoreError, content_key, stamp
 from sarflow.pipeline.sweeps.journal import Journal
 from sarflow.pipeline.sweeps.summary import rerun_command, result_dataset
 from sarflow.pipeline.sweeps.table import summary_rows
 from sarflow.pipeline.sweeps.trials import FAILED, PENDING, Outcome
 from sarflow.pipeline.tables import csv_text
-from sarflow.pipeline.upkeep import lease
 from sarflow.stages.errors import InputError
 
 _SNAPSHOT_SECONDS = 3.0
@@ -47,8 +50,9 @@ class Options:
 
 
 class SweepRun:
-    def __init__(self, sweep: Sweep, store: Store) -> None:
+    def __init__(self, sweep: Sweep, store: Store, settings: Mapping[str, Any] | None = None) -> None:
         self.sweep = sweep
+        self.settings = settings or {}  # what the caller changed, for the index
         self.store = store
         self.journal = Journal(sweep, store)
         self.key = content_key([self.journal.keys, sweep.methods, sweep.file.trials, sweep.file.quantities])
@@ -181,9 +185,9 @@ class SweepRun:
 
     def _write_files(self, result: xr.Dataset, report: bool) -> None:
         self.store.write(
-            "reports", f"{self.name}.csv", content=csv_text(summary_rows(result)).encode("utf-8-sig")
+            REPORTS, f"{self.name}.csv", content=csv_text(summary_rows(result)).encode("utf-8-sig")
         )
-        self.files["csv"] = self.store.url("reports", f"{self.name}.csv")
+        self.files["csv"] = self.store.url(REPORTS, f"{self.name}.csv")
         if report:
             shown = [
                 self.key,
@@ -191,13 +195,17 @@ class SweepRun:
                 self.sweep.file.description,
                 own_digest("sarflow.pipeline.report.sweep"),
             ]
-            name = f"{self.sweep.name}-{content_key(shown)}.html"
-            if not self.store.fs.exists(self.store.url("reports", name)):
+            name = f"sweep-{self.sweep.name}-{content_key(shown)}.html"
+            if not self.store.fs.exists(self.store.url(REPORTS, name)):
                 from sarflow.pipeline.report.sweep import sweep_report  # matplotlib is slow to import
 
-                self.store.write(
-                    "reports",
-                    name,
-                    content=sweep_report(self.sweep, result, self.failures(_FAILURES_REPORTED)).encode(),
-                )
-            self.files["report"] = self.store.url("reports", name)
+                page = sweep_report(self.sweep, result, self.failures(_FAILURES_REPORTED))
+                publish(self.store, name, page, self._listing())
+            self.files["report"] = self.store.url(REPORTS, name)
+
+    def _listing(self) -> Listing:
+        sweep = self.sweep
+        about = f"{sweep.file.trials} trials of {', '.join(sweep.methods)}"
+        values = flatten(sweep.file.model_dump(exclude={"description", "snr_definition", "trials"}))
+        settings = {key: value for key, value in flatten(self.settings).items() if key != "trials"}
+        return Listing("sweep", sweep.name, about, settings, values)

@@ -1,20 +1,26 @@
 """Results as rows of text, for the terminal and the reports alike."""
 
+from __future__ import annotations
+
 import csv
 import io
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sarflow.stages.labels import COMMON
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 ERROR_SUFFIXES = ("_std", "_systematic")  # in the order in which they follow a value
 _PLUS_MINUS = " \N{PLUS-MINUS SIGN} "
 _BOTH_ERRORS = _PLUS_MINUS.join(["value", "standard error", "systematic error"])
 _ROUNDING = 1e-12  # of a quantity that the model holds at 0
 _MOST_DECIMALS = 9
+_FEW_TARGETS = 3
+# The columns that are shown of many targets.
+_BRIEF = ("target", "slant_range", "radial_", "along_track_", "relative_velocity", "snr_db")
 
 
 class Table(NamedTuple):
@@ -89,14 +95,28 @@ def target_table(title: str, dataset: xr.Dataset) -> Table | None:
 
 def _error_column(dataset: xr.Dataset, name: str) -> list[float]:
     """An error for each target, also where one number serves them all; NaN if there is none."""
-    errors = dataset.variables.get(name, xr.Variable((), math.nan))
-    return errors.set_dims({"target": dataset.sizes["target"]}).values.astype(float).tolist()
+    errors = dataset.variables[name].values.astype(float).tolist() if name in dataset else math.nan
+    return errors if isinstance(errors, list) else [errors] * dataset.sizes["target"]
 
 
 def scalar_table(title: str, dataset: xr.Dataset) -> Table | None:
     """A row for each variable that is one number."""
     rows = [[heading(each), number(each.values.item())] for _, each in _in_order(dataset) if not each.ndim]
     return Table(title, ["quantity", "value"], rows) if rows else None
+
+
+def estimates_table(estimates: xr.Dataset) -> tuple[Table | None, list[str]]:
+    """All values of a few targets or the main ones of many, and a sentence for each flag."""
+    if "target" not in estimates.dims:
+        return scalar_table("Estimates", estimates), []
+    if not (table := target_table("Estimates", estimates)):
+        return None, []
+    table, flags = flags_apart(table)
+    if len(table.rows) <= _FEW_TARGETS:
+        return transposed(table), flags
+    shown = [index for index, name in enumerate(table.header) if name.startswith(_BRIEF)]
+    header, *rows = ([cells[index] for index in shown] for cells in (table.header, *table.rows))
+    return Table(table.title, header, rows), flags
 
 
 def flags_apart(table: Table) -> tuple[Table, list[str]]:

@@ -1,101 +1,38 @@
-"""Looking after a store: leases that protect a run's results, and verifying and pruning."""
+"""Looking after a store: opening, verifying and pruning its results."""
 
 import os
 import re
-import socket
-import threading
 import time
-import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import psutil
 import xarray as xr
 
 from sarflow.pipeline.datasets import open_dataset
-from sarflow.pipeline.store import MANIFEST, MARKER, SWEEPS, Store, require_known_format
+from sarflow.pipeline.leases import EXPIRY, in_use, leases
+from sarflow.pipeline.report import index
+from sarflow.pipeline.store import (
+    MANIFEST,
+    MARKER,
+    MEMOS,
+    REPORTS,
+    SWEEPS,
+    Store,
+    StoreError,
+    require_known_format,
+)
 from sarflow.stages.errors import InputError
 
-_RENEWAL, _EXPIRY = 60.0, 900.0  # s
-_KEYED = re.compile(r".+-([0-9a-f]{20})(\.zarr|\.partial|\.html|\.csv)?")
+_KEYED = re.compile(r".+-([0-9a-f]{20})(\.zarr|\.partial|\.html|\.json|\.csv)?")
 _BATCH = re.compile(r"\d+-[0-9a-f]{12}\.json")
-_LEASE = re.compile(r"[0-9a-f]{12}\.json")
 _ATTEMPT = re.compile(r"[0-9a-f]{12}\.(zarr|partial)")
 _DRAFT = re.compile(r"[0-9a-f]{12}\.(partial|probe)")
 _OUR_FILE = re.compile(
     r"([^/]+/)?(zarr\.json|c(/\d+)*|[^/]*[0-9a-f]{12}\.partial)|[^/]+/c(/\d+)*/[^/]+\.partial"
 )
-
-
-@contextmanager
-def lease(store: Store, keys: Iterable[str]) -> Iterator[None]:
-    """While this lasts, pruning leaves everything under these keys alone."""
-    name = f"{uuid.uuid4().hex[:12]}.json"
-    stop = threading.Event()
-    holder = {
-        "host": socket.gethostname(),
-        "process_table": _process_table(),
-        "process": os.getpid(),
-        "started": psutil.Process().create_time(),
-        "keys": sorted(keys),
-    }
-
-    def renew() -> None:
-        # A read-only or full store can still serve what it holds.
-        with suppress(OSError, InputError):
-            store.create()
-            store.write_json("leases", name, content=holder | {"renewed": time.time()})
-
-    def keep_renewing() -> None:
-        while not stop.wait(_RENEWAL):
-            renew()
-
-    renew()
-    threading.Thread(target=keep_renewing, daemon=True).start()
-    try:
-        yield
-    finally:
-        stop.set()
-        with suppress(OSError, InputError), store.writing():
-            store.fs.rm_file(store.url("leases", name))
-
-
-def _leases(store: Store) -> Iterator[tuple[str, list[str] | None]]:
-    """Each lease's file name, with its keys, or None if its run has ended."""
-    for name in store.names("leases"):
-        if _LEASE.fullmatch(name) and (holder := store.read_json("leases", name)):
-            yield name, holder["keys"] if _is_live(holder) else None
-
-
-def _is_live(holder: dict[str, Any]) -> bool:
-    renewed = time.time() - holder["renewed"] < _EXPIRY
-    if (holder["host"], holder.get("process_table")) != (socket.gethostname(), _process_table()):
-        return renewed
-    try:
-        process = psutil.Process(holder["process"])
-        # A suspended run renews nothing. Another start means that the id was reused, or that the clock was set.
-        return process.status() != psutil.STATUS_ZOMBIE and (
-            renewed or process.create_time() == holder["started"]
-        )
-    except psutil.Error:  # it is gone, or another user's and hidden
-        return renewed and psutil.pid_exists(holder["process"])
-
-
-def _process_table() -> str:
-    """Where this process's id has its meaning. Containers, and machines too, may share a host name."""
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + str(
-            Path("/proc/self/ns/pid").readlink()
-        )
-    except OSError:
-        return ""
-
-
-def _in_use(store: Store, key: str) -> bool:
-    return any(key in (keys or ()) for _, keys in _leases(store))
 
 
 def require_store(store: Store) -> None:
@@ -143,7 +80,7 @@ def verify(store: Store) -> dict[str, str | None]:
     for name in store.names(SWEEPS):
         if (match := _KEYED.fullmatch(name)) and match[2] == ".zarr":
             damage = store.dataset_damage(store.url(SWEEPS, name))
-            if not (damage and _in_use(store, match[1])):  # a live sweep replaces its result now and then
+            if not (damage and in_use(store, match[1])):  # a live sweep replaces its result now and then
                 findings[f"{SWEEPS}/{name}"] = damage
     return findings
 
@@ -192,7 +129,7 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
         reason = "damaged" if entry is None or store.damage(entry, thorough=True) else None
         if entry and not reason and is_old(datetime.fromisoformat(entry.manifest["created"]).timestamp()):
             reason = "old"
-        if _in_use(store, match[1]) or store.entry(name) != entry:
+        if in_use(store, match[1]) or store.entry(name) != entry:
             continue
         had_manifest = store.read("results", name, MANIFEST) is not None
         if reason and had_manifest and not dry_run and not _withdraw(store, name, match[1]):
@@ -203,12 +140,12 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
                 files = store.files(store.url("results", name, attempt))
                 ours = {path: size for path, size in files.items() if not path or _OUR_FILE.fullmatch(path)}
                 remove(("results", name, attempt), ours, reason if current and reason else "left over")
-        if store.local and not dry_run and not _in_use(store, match[1]):
+        if store.local and not dry_run and not in_use(store, match[1]):
             with suppress(OSError):
                 store.fs.rmdir(store.url("results", name))
 
     def remove_if(stale: bool, key: str, *path: str, reason: str = "old") -> None:
-        if stale and not _in_use(store, key) and not _is_link(store, *path):
+        if stale and not in_use(store, key) and not _is_link(store, *path):
             files = store.files(store.url(*path))
             remove(
                 path,
@@ -220,31 +157,43 @@ def prune(store: Store, *, older_than: float | None = None, dry_run: bool = Fals
         return older_than is not None and _age(store, *path) >= older_than
 
     # A draft bears no key and lives for a moment, so only its age shows that its writer is gone.
-    for place in [(), ("leases",), ("reports",), *((SWEEPS, folder) for folder in _trial_folders(store))]:
+    for place in [
+        (),
+        ("leases",),
+        (REPORTS,),
+        (MEMOS,),
+        *((SWEEPS, folder) for folder in _trial_folders(store)),
+    ]:
         for name in filter(_DRAFT.fullmatch, store.names(*place)):
-            remove_if(_age(store, *place, name) > _EXPIRY, "", *place, name, reason="left over")
+            remove_if(_age(store, *place, name) > EXPIRY, "", *place, name, reason="left over")
     for folder, name in list(_batches(store)):
         damaged = store.read_json(SWEEPS, folder, name) is None
         stale = damaged or is_old_file(SWEEPS, folder, name)
         remove_if(stale, folder[-20:], SWEEPS, folder, name, reason="damaged" if damaged else "old")
-    for folder in (SWEEPS, "reports"):
+    for folder in (SWEEPS, REPORTS, MEMOS):
         for name in store.names(folder):
             if (match := _KEYED.fullmatch(name)) and match[2] == ".partial":
                 remove_if(True, match[1], folder, name, reason="left over")
             elif match and match[2] == ".zarr" and store.dataset_damage(store.url(folder, name)):
                 remove_if(True, match[1], folder, name, reason="damaged")
-            elif match and match[2] == ".html":  # no lease names a report, whose key is known only at the end
-                idle = is_old_file(folder, name) and all(keys is None for _, keys in _leases(store))
+            elif match and match[2] in (
+                ".html",
+                ".json",
+            ):  # no lease names a report: its key is known at the end
+                idle = is_old_file(folder, name) and all(keys is None for _, keys in leases(store))
                 remove_if(idle, match[1], folder, name)
             elif match and match[2]:
                 dated = (folder, name, "zarr.json") if match[2] == ".zarr" else (folder, name)
                 remove_if(is_old_file(*dated), match[1], folder, name)
-            elif match and not dry_run and not _in_use(store, match[1]):
+            elif match and not dry_run and not in_use(store, match[1]):
                 _remove_empty_folders(store, (folder, name))
-    for name, keys in list(_leases(store)):
+    for name, keys in list(leases(store)):
         if keys is None and not dry_run:
             with suppress(FileNotFoundError):
                 store.fs.rm_file(store.url("leases", name))
+    if not dry_run and any(each.path.startswith(f"{REPORTS}/") for each in removals):
+        with suppress(StoreError):  # the disk may still be full
+            index.refresh(store)
     return removals
 
 
@@ -256,7 +205,7 @@ def _withdraw(store: Store, name: str, key: str) -> bool:
     manifest = store.read("results", name, MANIFEST)
     with suppress(FileNotFoundError):
         store.fs.rm_file(store.url("results", name, MANIFEST))
-    if not _in_use(store, key):
+    if not in_use(store, key):
         return True
     if manifest:
         store.write("results", name, MANIFEST, content=manifest, replace=False)

@@ -1,8 +1,12 @@
 """Units, long names and notes on the datasets that stages return."""
 
-from collections.abc import Mapping
+from __future__ import annotations
 
-import xarray as xr
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Labels = Mapping[str, tuple[str, str]]
 

@@ -61,6 +61,7 @@ def here(tmp_path, monkeypatch):
 def no_pictures(monkeypatch):
     """Reports without their pictures, which take most of a small run's time."""
     monkeypatch.setattr("sarflow.pipeline.report.run.PAINTERS", ())
+    monkeypatch.setattr("sarflow.pipeline.report.run.LEADS", ())
 
 
 @pytest.fixture

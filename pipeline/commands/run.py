@@ -2,22 +2,18 @@
 
 from typing import Any
 
+from sarflow.catalogs.sources import own_digest
 from sarflow.catalogs.text import parse_setting
-from sarflow.pipeline.datasets import open_dataset
 from sarflow.pipeline.executor import Executor
-from sarflow.pipeline.export import destination, export, results_for
 from sarflow.pipeline.run import RESULTS, Run
-from sarflow.pipeline.tables import Table, flags_apart, scalar_table, target_table, transposed
+from sarflow.pipeline.store import INDEX, REPORTS
+from sarflow.pipeline.tables import Table, estimates_table, scalar_table
 from sarflow.pipeline.terminal import Screen, progress_display
-from sarflow.stages.estimates import NO_TARGET, STOPPED
 
-_FEW_TARGETS = 3
 _CONVENTIONS = (
     "If that is a surprise, look for thin lines in the report's picture of 'compress', and check input.dims, "
     "input.chirp and input.conjugate."
 )
-# The columns that are shown of many targets.
-_BRIEF = ("target", "slant_range", "radial_", "along_track_", "relative_velocity", "snr_db")
 
 
 def run(
@@ -37,6 +33,8 @@ def run(
     results = [alias for alias, step in RESULTS.items() if step in planned.nodes]
     exports = list(dict.fromkeys(exports))
     for file in exports:
+        from sarflow.pipeline.export import destination, results_for  # a cached run imports no xarray
+
         results_for(destination(file, overwrite), results)
     if dry_run:
         planned.look_up(rerun_from)
@@ -59,40 +57,49 @@ def _hand_over(planned: Run, screen: Screen, exports: list[str], overwrite: bool
         for name, node in planned.nodes.items()
     ]
     screen.table(Table("", ["stage", "status"], rows))
-    if path := planned.path("measure"):
-        measures = open_dataset(path)
-        if table := scalar_table("Image quality", measures[sorted({"entropy", "contrast"} & set(measures))]):
-            screen.table(table)
-    if path := planned.path("estimate"):
-        estimates = open_dataset(path)
-        if table := target_table("Estimates", estimates):
-            _show_estimates(screen, table)
-        elif "target" not in estimates.dims and (table := scalar_table("Estimates", estimates)):
-            screen.table(table)
+    tables, flags = _answer(planned)
+    for table in tables:
+        screen.table(Table(*table))
+    for sentence in flags:
+        screen.line(sentence)
     for step, text in planned.notes():
         screen.line(f"Note from {step}: {text}")
-        if planned.source and text.startswith((NO_TARGET, STOPPED)):
+        if planned.source and _found_nothing(text):
             screen.line(_CONVENTIONS)
     summary = planned.summary()
     for name in ("estimates", "image", "report"):
         if summary[name]:
             screen.line(f"{name + ':':<11}{summary[name]}")
     written = []
+    if summary["report"]:
+        screen.line(f"all runs:  {planned.store.url(REPORTS, INDEX)}")
     for file in exports:
+        from sarflow.pipeline.export import export
+
         written.append(str(export(planned.tree(), file, overwrite=overwrite)))
         screen.line(f"exported:  {written[-1]}")
     return summary | {"exports": written}
 
 
-def _show_estimates(screen: Screen, table: Table) -> None:
-    table, flags = flags_apart(table)
-    few = len(table.rows) <= _FEW_TARGETS
-    shown = [index for index, name in enumerate(table.header) if few or name.startswith(_BRIEF)]
-    brief = Table(
-        table.title,
-        [table.header[index] for index in shown],
-        [[row[index] for index in shown] for row in table.rows],
-    )
-    screen.table(transposed(brief) if few else brief)
-    for sentence in flags:
-        screen.line(sentence)
+def _answer(planned: Run) -> tuple[list[Any], list[str]]:
+    """The tables of image quality and of the estimates, and a sentence for each flag."""
+    measure, estimate = planned.path("measure"), planned.path("estimate")
+    request = [measure, estimate, own_digest(__name__)]
+    if kept := planned.memos.recall("tables", request):
+        return kept
+    from sarflow.pipeline.datasets import open_dataset
+
+    quality = None
+    if measure:
+        measures = open_dataset(measure)
+        quality = scalar_table("Image quality", measures[sorted({"entropy", "contrast"} & set(measures))])
+    estimates, flags = estimates_table(open_dataset(estimate)) if estimate else (None, [])
+    answer = [table for table in (quality, estimates) if table], flags
+    planned.memos.keep("tables", request, answer)
+    return answer
+
+
+def _found_nothing(note: str) -> bool:
+    from sarflow.stages.estimates import NO_TARGET, STOPPED
+
+    return note.startswith((NO_TARGET, STOPPED))

@@ -8,7 +8,8 @@ from sarflow.catalogs.text import parse_setting
 from sarflow.pipeline.executor import Executor
 from sarflow.pipeline.store import Store
 from sarflow.pipeline.sweep import Options, SweepRun, TrialError
-from sarflow.pipeline.sweeps.table import summary_rows, summary_tables
+from sarflow.pipeline.sweeps.overview import overview_table
+from sarflow.pipeline.sweeps.table import summary_rows
 from sarflow.pipeline.tables import csv_text
 from sarflow.pipeline.terminal import Screen, progress_display
 from sarflow.stages.errors import InputError
@@ -29,7 +30,7 @@ def sweep(
     changes = dict(map(parse_setting, settings)) | {
         key: value for key, value in counts.items() if value is not None
     }
-    planned = SweepRun(Sweep.load(name, changes), Store(store))
+    planned = SweepRun(Sweep.load(name, changes), Store(store), changes)
     screen = Screen()
     if csv and (not Path(csv).parent.is_dir() or Path(csv).is_dir()):
         raise InputError(f"--csv {csv}: no file can be written there. Name a file in a folder that exists.")
@@ -44,8 +45,7 @@ def sweep(
     except TrialError as error:
         Screen(errors=True).line(f"error: {error}")
         return planned.summary() | {"failures": planned.failures(_FAILURES_LISTED), "exit_status": 1}
-    for table in summary_tables(result, brief=True):
-        screen.table(table)
+    screen.table(overview_table(result))
     summary = planned.summary()
     if csv:
         Path(csv).write_bytes(csv_text(summary_rows(result)).encode("utf-8-sig"))

@@ -17,16 +17,49 @@ Results = Mapping[str, xr.Dataset]  # every stage's dataset, by its name
 _PIXELS = 400  # along each side of a map
 _LABEL_WIDTH = 34  # letters that fit along the lowest panel
 _READ_SAMPLES = 2**22  # at once
+_HALF_WIDTH = 5.6  # inches
+_MARGINS = 1.05, 0.85, 0.6, 0.25  # inches: left, right, bottom and top
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^Dv<>P"
+_MOST_NESTED = 5  # more lines than this differ only in colour and dashes
 
 
 def panels(columns: int = 1, rows: int = 1, height: float = 3.9) -> tuple[Figure, list[Axes]]:
     """A figure, half the page wide for one column and the whole page for more."""
-    figure = Figure((5.6 if columns == 1 else 11.4, height * rows), layout="constrained")
+    figure = Figure((_HALF_WIDTH if columns == 1 else 11.4, height * rows), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False).ravel())
     for axes in grid:
-        axes.locator_params("x", nbins=6)
-        axes.ticklabel_format(scilimits=(-3, 7))
+        _set_ticks(axes)
     return figure, grid
+
+
+def panel(height: float = 3.9) -> tuple[Figure, Axes]:
+    """A figure for one map, half the page wide. Its margins are fixed: working them out takes half the time."""
+    figure = Figure((_HALF_WIDTH, height))
+    left, right, bottom, top = _MARGINS
+    size = _HALF_WIDTH - left - right, height - bottom - top
+    axes = figure.add_axes((left / _HALF_WIDTH, bottom / height, size[0] / _HALF_WIDTH, size[1] / height))
+    _set_ticks(axes)
+    return figure, axes
+
+
+def _set_ticks(axes: Axes) -> None:
+    axes.locator_params("x", nbins=5)
+    axes.ticklabel_format(scilimits=(-3, 7))
+
+
+def line_style(index: int, count: int, *, markers: bool = False) -> dict[str, Any]:
+    """For one of `count` lines in a plot. Each is thinner than the one beneath it, so none hides another."""
+    beneath = count - 1 - index if count <= _MOST_NESTED else 0
+    style = {
+        "color": f"C{index}",
+        "linewidth": 1.2 + 1.1 * beneath,
+        "linestyle": _DASHES[index % len(_DASHES)],
+    }
+    if markers:
+        marker = _MARKERS[index % len(_MARKERS)]
+        style |= {"marker": marker, "markersize": 4 + 2.5 * beneath, "markerfacecolor": "none"}
+    return style
 
 
 def literal(text: object) -> str:

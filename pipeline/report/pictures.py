@@ -15,6 +15,8 @@ from sarflow.pipeline.report.drawing import (
     decibels,
     draw_map,
     line_name,
+    line_style,
+    panel,
     panels,
 )
 from sarflow.pipeline.report.page import Picture
@@ -26,6 +28,7 @@ _PLACES: dict[tuple[str, ...], tuple[str, ...]] = {
     ("y", "x"): ("y_position", "x_position"),
     ("range", "cross_range"): ("slant_range", "along_track_position"),
 }
+_IMAGE_HEIGHT = 4.4  # inches
 _MOST_CHIPS = 4
 _GATES_DB = 35  # span of the pictures of migration
 _MOST_MARKS = 5000
@@ -74,7 +77,7 @@ def echoes(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         return
     echo = dataset["echo"]
     leading = [dim for dim in echo.dims[:-1] if dim != "pulse"]
-    figure, [axes] = panels()
+    figure, axes = panel(_IMAGE_HEIGHT)
     draw_map(axes, echo.isel(dict.fromkeys(leading, 0)))
     yield Picture.of(
         figure, "The power of each sample" + "".join(f", for the first {dim}" for dim in leading) + "."
@@ -83,10 +86,10 @@ def echoes(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
 
 def keystoned(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
     """A turning target's profiles, before and after RCMC."""
-    sources = [results[name] for name in ("adjust", "align", "compress") if name in results]
+    sources = [name for name in ("adjust", "align", "compress") if name in results]
     if "angle_place" not in dataset or not sources:
         return
-    before = sources[0]["echo"].isel(channel=0, missing_dims="ignore")
+    before = results[sources[0]]["echo"].isel(channel=0, missing_dims="ignore")
     turning = abs(dataset["angle_place"].isel(range_frequency=dataset.sizes["range_frequency"] // 2)) <= 0.5
     after = dataset["echo"].isel(pulse=turning.values).load()
     levels = power(after.values).mean(axis=0)
@@ -154,34 +157,34 @@ def images(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         return
     image = dataset["image"]
     places = _places(dataset["image"], results.get("estimate", xr.Dataset()))
-    figure, (whole, part) = panels(2, height=5.2)
     # The close-up goes where the targets are, unless the image shows them elsewhere.
-    at_targets = (
-        places is not None
-        and len(places) <= _MOST_LABELS
-        and "x" in image.dims
-        and dataset is results.get("image")
-    )
+    few = places is not None and len(places) <= _MOST_LABELS
+    at_targets = few and "x" in image.dims and dataset is not results.get("still_image")
     near = close_up(image, places if at_targets else None, 24)
-    for axes, shown, title in ((whole, image, "whole"), (part, near, "close-up")):
-        if shown.size:
-            draw_map(axes, shown, 45 if axes is whole else 35, equal=True)
-            axes.set_title(title, fontsize=11)
-            axes.set_autoscale_on(False)
-    if near.size:
-        part.locator_params("x", nbins=4)
-        left, right, bottom, top = part.images[0].get_extent()
-        whole.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "w--", linewidth=0.6)
-    caption = "The image's power. The dashed frame is the close-up."
+    figure, whole = panel(_IMAGE_HEIGHT)
+    draw_map(whole, image, 45, equal=True)
+    whole.set_autoscale_on(False)
+    caption = "The image's power."
     if places is not None and len(places):
-        _mark(whole, places, "o", "cyan", "estimated position")
+        _mark(whole, places, "o", "cyan")
+        caption += " Circles mark the estimated places"
         if (truth := _places(image, results.get("scene", xr.Dataset()))) is not None:
-            _mark(whole, truth, "s", "lime", "true position")
-        if len(places) <= _MOST_LABELS:
+            _mark(whole, truth, "s", "lime")
+            caption += ", and squares the true ones"
+        caption += "."
+        if few:
             _annotate(whole, places, list(_velocity_labels(results["estimate"])))
-        figure.legend(loc="outside upper center", ncols=2, facecolor="0.25", labelcolor="white", framealpha=1)
-        caption += " Labels give the radial and the along-track velocity (m/s)."
+            caption += " Labels: radial and along-track velocity (m/s)."
+    if not near.size:
+        yield Picture.of(figure, caption)
+        return
+    close_figure, part = panel(_IMAGE_HEIGHT)
+    draw_map(part, near, 35, equal=True)
+    part.locator_params("x", nbins=4)
+    left, right, bottom, top = part.images[0].get_extent()
+    whole.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "w--", linewidth=0.6)
     yield Picture.of(figure, caption)
+    yield Picture.of(close_figure, "A close-up of the dashed frame.")
 
 
 def _places(image: xr.DataArray, targets: xr.Dataset) -> NDArray | None:
@@ -192,10 +195,10 @@ def _places(image: xr.DataArray, targets: xr.Dataset) -> NDArray | None:
     )
 
 
-def _mark(axes: Axes, places: NDArray, marker: str, colour: str, meaning: str) -> None:
+def _mark(axes: Axes, places: NDArray, marker: str, colour: str) -> None:
     size = (200 if marker == "s" else 100) / (1 if len(places) <= _MOST_LABELS else 2)
     y, x = places.T
-    axes.scatter(x, y, size, c="none", marker=marker, edgecolors=colour, linewidths=0.7, label=meaning)
+    axes.scatter(x, y, size, c="none", marker=marker, edgecolors=colour, linewidths=0.7)
 
 
 def _annotate(axes: Axes, places: NDArray, texts: list[str]) -> None:
@@ -245,7 +248,7 @@ def planes(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
     """Powers over two search axes, such as the Hough plane."""
     for name, plane in dataset.data_vars.items():
         if str(name).endswith("_plane") and plane.ndim == 2 and plane.size:
-            figure, [axes] = panels()
+            figure, axes = panel()
             draw_map(axes, plane, 25)
             yield Picture.of(figure, f"{name}: {plane.attrs.get('long_name', '')}.")
 
@@ -263,8 +266,10 @@ def residual_energy(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
 
 
 def histories(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
-    profiles = results.get("compress", xr.Dataset())
-    if "range_history" not in dataset or "slow_time" not in profiles.coords or profiles.attrs.get("periodic"):
+    if "range_history" not in dataset or "compress" not in results:
+        return
+    profiles = results["compress"]
+    if "slow_time" not in profiles.coords or profiles.attrs.get("periodic"):
         return
     first = {"channel": 0}
     ranges = (
@@ -278,7 +283,7 @@ def histories(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         .sel(range=slice(np.nanmin(ranges) - margin, np.nanmax(ranges) + margin))
     )
     if window.size:
-        figure, [axes] = panels()
+        figure, axes = panel()
         draw_map(axes, window)
         axes.set_autoscale_on(False)
         axes.plot(ranges.T, profiles["slow_time"], "--", color="royalblue", linewidth=1)
@@ -296,7 +301,7 @@ def curves(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         figure, [axes] = panels(height=3.3)
         lines = np.atleast_2d(variable.values)[:_MOST_LABELS]
         for index, line in enumerate(lines):
-            axes.plot(along, line, label=line_name(variable, index))
+            axes.plot(along, line, label=line_name(variable, index), **line_style(index, len(lines)))
         axes.set(
             xlabel=axis_label(along),
             ylabel=axis_label(variable.assign_attrs(long_name=str(name).replace("_", " "))),

@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from sarflow.catalogs.sweep import Sweep
 from sarflow.catalogs.text import toml_value
-from sarflow.pipeline.report.drawing import axis_label, literal, panels
+from sarflow.pipeline.report.drawing import axis_label, line_style, literal, panels
 from sarflow.pipeline.report.page import Picture, Section, render
 from sarflow.pipeline.report.run import parameter_rows
 from sarflow.pipeline.sweeps.summary import COVERED_UNCERTAINTIES, OUTLIER_BOUNDS, WRONG_UNCERTAINTIES
@@ -22,7 +22,6 @@ from sarflow.pipeline.tables import Table, number
 
 _MOST_SLICES = 8  # combinations of the other axes that get pictures of their own
 _MANY_MISSING = 0.1  # past this share, an RMSE of the remaining trials can mislead
-_MARKERS = "os^Dv<>P"
 _LEVEL_LETTERS = 30  # of names along an axis; more are slanted
 _GAUSSIAN_COVERAGE = math.erf(COVERED_UNCERTAINTIES / math.sqrt(2))
 _HONESTY = (
@@ -54,7 +53,9 @@ def sweep_report(sweep: Sweep, result: xr.Dataset, failures: list[dict[str, Any]
             for key, value in keys.items()
         ]
         about = "What each case sets."
-        sections.append(Section("Cases", about, tables=[Table("", ["case", "key", "value"], rows)]))
+        sections.append(
+            Section("Cases", about, tables=[Table("", ["case", "key", "value"], rows)], folded=True)
+        )
     varied = {key: "by case" for keys in sweep.cases.values() for key in keys}
     varied |= {key: ", ".join(map(number, values)) for key, values in sweep.axes.items()}
     varied |= {key: str(draw) for key, draw in sweep.draws.items()}
@@ -64,7 +65,9 @@ def sweep_report(sweep: Sweep, result: xr.Dataset, failures: list[dict[str, Any]
         for key, value, text in rows
     ]
     about = f"In SI units, for the method {sweep.methods[0]}."
-    sections.append(Section("Parameters", about, tables=[Table("", ["key", "value", "meaning"], rows)]))
+    sections.append(
+        Section("Parameters", about, tables=[Table("", ["key", "value", "meaning"], rows)], folded=True)
+    )
     return render(f"Sweep: {sweep.name}", sweep.file.description, sections)
 
 
@@ -156,9 +159,13 @@ def _is_ordered(part: xr.Dataset, along: str) -> bool:
     return part[along].dtype.kind in "iuf"
 
 
-def _methods(part: xr.Dataset) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
+def _methods(part: xr.Dataset, along: str | None = None) -> Iterator[tuple[xr.Dataset, dict[str, Any]]]:
+    """Each method's results, and the style of its line. Along an axis, it has a marker in each cell."""
     for index, method in enumerate(part["method"].values):
-        yield part.isel(method=index), {"color": f"C{index}", "label": f" {literal(method)}"}
+        style = line_style(index, part.sizes["method"], markers=along is not None)
+        if along and not _is_ordered(part, along):
+            style["linestyle"] = "none"
+        yield part.isel(method=index), style | {"label": f" {literal(method)}"}
 
 
 def rmse_figure(part: xr.Dataset, along: str) -> Figure:
@@ -166,20 +173,22 @@ def rmse_figure(part: xr.Dataset, along: str) -> Figure:
     ordered = _is_ordered(part, along)
     for axes, name in zip(grid, part.attrs["quantities"], strict=True):
         positions = _positions(part, along, axes)
-        for (method, style), marker in zip(_methods(part), itertools.cycle(_MARKERS)):
+        for method, style in _methods(part, along):
             # An estimate on a grid can be exactly right, and 0 has no place on a logarithmic axis.
             rmse = method[f"{name}_rmse"].where(lambda values: values > 0).values
-            axes.plot(positions, rmse, "-" if ordered else " ", marker=marker, markersize=4, **style)
+            axes.plot(positions, rmse, **style)
             if (partial := (method[f"{name}_missing_rate"].values > _MANY_MISSING) & (rmse > 0)).any():
                 text = f"over {100 * _MANY_MISSING:g} % gave no value"
-                axes.plot(positions[partial], rmse[partial], "ko", fillstyle="none", markersize=9, label=text)
+                axes.plot(
+                    positions[partial], rmse[partial], "ko", fillstyle="none", markersize=14, label=text
+                )
             limits = method[f"{name}_rmse_low"], method[f"{name}_rmse_high"]
             if ordered:
                 axes.fill_between(positions, *limits, color=style["color"], alpha=0.2, linewidth=0)
             else:
                 axes.vlines(positions, *limits, color=style["color"], alpha=0.3, linewidth=5)
         if (part[f"{name}_bound"] > 0).any():
-            line = "k--" if ordered else "k "
+            line = "k:" if ordered else "k "
             axes.plot(positions, part[f"{name}_bound"], line, marker="_", linewidth=1.2, label="bound")
         for other in (
             each for each in part if str(each).startswith(f"{name}_") and str(each).endswith("_bound_mean")
@@ -187,7 +196,8 @@ def rmse_figure(part: xr.Dataset, along: str) -> Figure:
             axes.plot(
                 positions,
                 part[other].max("method"),
-                "k:",
+                "k-.",
+                linewidth=0.8,
                 label=literal(part[other].attrs["long_name"].removeprefix("mean of ")),
             )
         _name_panel(axes, name, "y", "RMSE", part[f"{name}_rmse"])
@@ -202,15 +212,14 @@ def rmse_figure(part: xr.Dataset, along: str) -> Figure:
 
 def _honesty_figure(part: xr.Dataset, along: str, names: list[str]) -> Figure:
     figure, grid = _grid(len(names))
-    line = "-" if _is_ordered(part, along) else " "
     for axes, name in zip(grid, names, strict=True):
         positions = _positions(part, along, axes)
-        for method, style in _methods(part):
+        for method, style in _methods(part, along):
             if method[f"{name}_coverage"].isnull().all():
                 continue
             for suffix, word, marker in (("coverage", "covered", "o"), ("wrong_rate", "wrong", "x")):
-                named: dict[str, Any] = style | {"label": f"{style['label']}: {word}"}
-                axes.plot(positions, 100 * method[f"{name}_{suffix}"], line, marker=marker, **named)
+                named: dict[str, Any] = style | {"label": f"{style['label']}: {word}", "marker": marker}
+                axes.plot(positions, 100 * method[f"{name}_{suffix}"], **named)
         axes.axhline(100 * _GAUSSIAN_COVERAGE, color="k", linestyle=":", label="Gaussian coverage")
         axes.set_title(literal(name.replace("_", " ")), fontsize=11)
         axes.set(ylabel="share of values (%)", ylim=(-4, 104))
@@ -236,9 +245,7 @@ def error_figure(cell: xr.Dataset) -> Figure:
         for method, style in _methods(cell):
             values = method[f"{name}_error"].values
             if count := np.isfinite(values).sum():
-                axes.stairs(
-                    np.histogram(values[np.isfinite(values)], edges)[0] / count, edges, linewidth=1.5, **style
-                )
+                axes.stairs(np.histogram(values[np.isfinite(values)], edges)[0] / count, edges, **style)
         if wide:
             axes.set_xscale("asinh", linear_width=linear)
             axes.set_xlabel(f"{axes.get_xlabel()}, signed log scale")
@@ -251,10 +258,9 @@ def error_figure(cell: xr.Dataset) -> Figure:
 
 def _means_figure(part: xr.Dataset, along: str, names: list[str]) -> Figure:
     figure, grid = _grid(len(names))
-    line = "-" if _is_ordered(part, along) else " "
     for axes, name in zip(grid, names, strict=True):
         positions = _positions(part, along, axes)
-        for (method, style), marker in zip(_methods(part), itertools.cycle(_MARKERS)):
-            axes.plot(positions, method[name], line, marker=marker, markersize=4, **style)
+        for method, style in _methods(part, along):
+            axes.plot(positions, method[name], **style)
         axes.set_ylabel(literal(name.removesuffix("_mean").replace("_", " ")))
     return shared_legend(figure)

@@ -15,6 +15,7 @@ from sarflow.pipeline.report.drawing import (
     decibels,
     draw_map,
     line_name,
+    line_style,
     literal,
     panels,
 )
@@ -27,7 +28,6 @@ from sarflow.pipeline.tables import Table
 from sarflow.stages.kernels.signal import power, upsample
 
 _FINE = 8  # a cut is drawn with this many points a pixel
-_STYLES = ("-", "--", ":", "-.")
 
 
 class _Panel(NamedTuple):
@@ -140,7 +140,8 @@ def _peak(array: xr.DataArray) -> dict[str, int]:
 
 
 def _draw_lines(axes: Axes, panel: _Panel, figure: Figure) -> None:
-    for style, (method, array) in zip(itertools.cycle(_STYLES), panel.arrays.items()):
+    count = sum(len(each) if each.ndim > 1 and not panel.along else 1 for each in panel.arrays.values())
+    for method, array in panel.arrays.items():
         if panel.along:
             array = _cut(array, panel.along)
             axes.set_ylim(-figure.span, 2)
@@ -150,7 +151,7 @@ def _draw_lines(axes: Axes, panel: _Panel, figure: Figure) -> None:
             names = [method] if len(panel.arrays) > 1 else []
             if array.ndim > 1:
                 names.append(line_name(array, index))
-            axes.plot(along, line, linestyle=style, label=literal(", ".join(names)))
+            axes.plot(along, line, label=literal(", ".join(names)), **line_style(len(axes.lines), count))
         axes.set(xlabel=axis_label(along), ylabel=axis_label(array))
     axes.grid(alpha=0.3)
 

@@ -8,6 +8,7 @@ from typing import Any
 from sarflow.catalogs.paper import Paper, find_papers
 from sarflow.catalogs.sources import own_digest
 from sarflow.pipeline.executor import Executor
+from sarflow.pipeline.report.index import Listing, publish
 from sarflow.pipeline.reproduce.experiments import Results, plan_experiments
 from sarflow.pipeline.reproduce.verdicts import VERDICTS, Row, check, findings
 from sarflow.pipeline.store import Store, content_key
@@ -136,4 +137,6 @@ class Reproduction:
 
             self.store.create()
             self.store.write("reports", names["csv"], content=csv_text(self.claims()).encode("utf-8-sig"))
-            self.store.write("reports", names["report"], content=papers_report(self).encode())
+            papers = ", ".join(study.name for study in self.studies)
+            listing = Listing("reproduce", papers, self.effort(), {}, {})
+            publish(self.store, names["report"], papers_report(self), listing)

@@ -1,4 +1,4 @@
-"""A sweep's statistics as rows: for CSV, the terminal and the report."""
+"""A sweep's statistics as rows: for CSV and the report."""
 
 import itertools
 import math
@@ -12,7 +12,6 @@ from sarflow.pipeline.tables import Table, number
 
 _STATISTICS = ("rmse", "rmse_low", "rmse_high", "bias", "bound", "std_rms", "outlier_rate", "missing_rate")
 _HONESTY = ("systematic_rms", "wrong_rate", "coverage")  # which an earlier release's results lack
-_REPORT_ONLY = ("95 % interval", "bias", "reported std", "systematic", "outliers")
 
 
 def summary_rows(result: xr.Dataset) -> Iterator[dict[str, Any]]:
@@ -44,15 +43,13 @@ def median_seconds(result: xr.Dataset) -> xr.DataArray:
     return result["seconds"].where(timed, 0).median("trial").where(timed)
 
 
-def summary_tables(result: xr.Dataset, *, brief: bool = False) -> list[Table]:
+def summary_tables(result: xr.Dataset) -> list[Table]:
     """A table for each quantity, without the columns that are empty, and one of the other measures."""
     dims = ["method", *result.attrs["axes"]]
     tables = []
     for name, group in itertools.groupby(summary_rows(result), lambda row: row["quantity"]):
         rows = [{dim: number(row[dim]) for dim in dims} | _cells(row) for row in group]
         header = [key for key in rows[0] if key in (*dims, "RMSE") or any(row[key] != "-" for row in rows)]
-        if brief:
-            header = [key for key in header if key in dims or key not in _REPORT_ONLY]
         units = result[f"{name}_rmse"].attrs["units"]
         title = name if units == "1" else f"{name} ({units})"
         tables.append(Table(title, header, [[row[key] for key in header] for row in rows]))
@@ -64,37 +61,37 @@ def summary_tables(result: xr.Dataset, *, brief: bool = False) -> list[Table]:
     header = [*dims, *columns]
     lines = [
         [number(result[dim].values.tolist()[index]) for dim, index in zip(dims, place, strict=True)]
-        + [_short(column.values[place], 4) for column in columns.values()]
+        + [short(column.values[place], 4) for column in columns.values()]
         for place in places
     ]
     if "flag_rate" in result and (result["flag_rate"] > 0).any():
         header.append("flagged")
         for line, place in zip(lines, places, strict=True):
-            line.append(_share(result["flag_rate"].values[place]))
+            line.append(share(result["flag_rate"].values[place]))
     return [*tables, Table("Median time from echo to estimate, and means over the trials", header, lines)]
 
 
 def _cells(row: dict[str, Any]) -> dict[str, str]:
     return {
-        "RMSE": _short(row["rmse"]),
+        "RMSE": short(row["rmse"]),
         "95 % interval": "-"
         if math.isnan(row["rmse_low"])
-        else f"{_short(row['rmse_low'])} to {_short(row['rmse_high'])}",
-        "bound": _short(row["bound"]),
-        "ratio": _short(row["rmse"] / row["bound"] if row["bound"] > 0 else math.nan),
-        "bias": _short(row["bias"], 2),
-        "reported std": _short(row["std_rms"]),
-        "systematic": _short(row["systematic_rms"]),
-        "outliers": _share(row["outlier_rate"]),
-        "missing": _share(row["missing_rate"]),
-        "wrong": _share(row["wrong_rate"]),
-        "covered": _share(row["coverage"]),
+        else f"{short(row['rmse_low'])} to {short(row['rmse_high'])}",
+        "bound": short(row["bound"]),
+        "ratio": short(row["rmse"] / row["bound"] if row["bound"] > 0 else math.nan),
+        "bias": short(row["bias"], 2),
+        "reported std": short(row["std_rms"]),
+        "systematic": short(row["systematic_rms"]),
+        "outliers": share(row["outlier_rate"]),
+        "missing": share(row["missing_rate"]),
+        "wrong": share(row["wrong_rate"]),
+        "covered": share(row["coverage"]),
     }
 
 
-def _short(value: float, digits: int = 3) -> str:
+def short(value: float, digits: int = 3) -> str:
     return "-" if math.isnan(value) else f"{value:.0f}" if 999 < abs(value) < 1e7 else f"{value:.{digits}g}"
 
 
-def _share(value: float) -> str:
+def share(value: float) -> str:
     return "-" if math.isnan(value) else f"{100 * value:.3g} %"

@@ -12,9 +12,11 @@ from sarflow.catalogs.sweep import Sweep
 from sarflow.pipeline.report.sweep import sweep_report
 from sarflow.pipeline.store import Store
 from sarflow.pipeline.sweeps.journal import Journal
+from sarflow.pipeline.sweeps.overview import overview_table
 from sarflow.pipeline.sweeps.summary import _honesty, rerun_command, result_dataset
 from sarflow.pipeline.sweeps.table import summary_rows, summary_tables
 from sarflow.pipeline.sweeps.trials import Batch
+from sarflow.pipeline.terminal import Screen
 
 
 def bare(profiles):
@@ -65,13 +67,25 @@ def test_a_users_estimator_is_judged_by_what_it_reports(swept):
 
 def test_the_table_the_csv_and_the_report_show_it(swept):
     sweep, result = swept
-    table, measures = summary_tables(result, brief=True)
+    table, measures = summary_tables(result)
     assert table.header[-2:] == ["wrong", "covered"] and measures.header[-1] == "flagged"
     assert [row[-2:] for row in table.rows[:4:2]] == [["-", "-"], ["100 %", "0 %"]]
     row = list(summary_rows(result))[4]
     assert (row["case"], row["systematic_rms"], row["wrong_rate"], row["coverage"]) == ("fading", 0.5, 0, 1)
     page = sweep_report(sweep, result, [])
     assert "How far the reported errors hold" in page and "<td>scene.track_sway</td><td>by case</td>" in page
+
+
+def test_the_terminal_shows_what_fits_a_screen(swept, capsys):
+    result = swept[1]
+    table = overview_table(result)
+    assert len(table.rows) == result["finished"].size and table.header[-1] == "wrong"
+    assert table.rows[1][-1] == "100 %"
+    large = result.isel(case=[0, 1] * 20)
+    Screen().table(overview_table(large.assign_coords(case=np.arange(40))))
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) <= 19 and max(map(len, lines)) <= 100
+    assert "The report has the rest" in lines[0] and lines[-2].split()[0] == "39"
 
 
 def test_a_trial_of_a_case_is_rerun_with_its_keys(swept):

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgb
 from PIL import Image, ImageSequence
 from scenes import in_memory
 
-from sarflow.pipeline.report.drawing import draw_map, panels
+from sarflow.pipeline.report.drawing import draw_map, line_style, panels
 from sarflow.pipeline.report.page import Picture
 from sarflow.pipeline.report.pictures import echoes, migration, tracks
 from sarflow.pipeline.report.sweep import error_figure, rmse_figure
@@ -71,3 +72,12 @@ def test_an_animation_has_each_frame_in_turn():
     middle = movie.width // 2, movie.height // 2
     greys = [frame.convert("L").getpixel(middle) for frame in ImageSequence.Iterator(movie)]
     np.testing.assert_allclose(greys, [128, 0, 255], atol=4)
+
+
+def test_lines_that_coincide_all_stay_visible():
+    figure, [axes] = panels()
+    for index in range(4):
+        axes.plot([0, 1], [0, 1], **line_style(index, 4))
+    pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(Picture.of(figure, "").data)))) / 255
+    for line in axes.lines:
+        assert (np.abs(pixels - to_rgb(line.get_color())).max(axis=-1) < 0.1).sum() > 100

@@ -191,12 +191,9 @@ def test_noise_alone_gets_no_velocity(cli, method):
 def test_users_text_stays_text(cli, here, no_pictures):
     (here / "[bold]<b>.toml").write_text('extends = "spotlight"\ndescription = "<script>alert(1)</script>"')
     outcome = cli(f"run {SMALL} --until echo", "[bold]<b>.toml")
-    [report] = (here / "sarflow-store/reports").iterdir()
-    assert (
-        "[bold]<b>" in outcome.out
-        and "<script>" not in report.read_text()
-        and "<b>" not in report.read_text()
-    )
+    pages = [path.read_text() for path in here.glob("sarflow-store/reports/*.html")]
+    assert "[bold]<b>" in outcome.out and len(pages) == 2
+    assert all("[bold]&lt;b&gt;" in page and "<script>" not in page and "]<b>" not in page for page in pages)
 
 
 def test_list_show_and_inspect(cli, here, no_pictures):

@@ -12,8 +12,9 @@ from fsspec.utils import infer_storage_options
 import sarflow
 from sarflow.pipeline.datasets import open_dataset, tile_shape, write_dataset
 from sarflow.pipeline.executor import Executor
+from sarflow.pipeline.leases import lease
 from sarflow.pipeline.store import Store
-from sarflow.pipeline.upkeep import lease, prune
+from sarflow.pipeline.upkeep import prune
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 RUN = "run spotlight --json --set radar.pulses=64 --set radar.swath=20"
