@@ -18,6 +18,7 @@ MOTION = (
     "angular_acceleration",
 )
 NO_TARGET = "no target found"
+BLURRED = "the image is blurred: its peaks are higher in parts of the record, or with a focus of their own"
 STOPPED = "The search stopped"  # how a note begins if there may be more targets
 _STILL_HANDICAP_DB = 0.5  # of a mover and a still point that are equally strong, the mover comes first
 

@@ -85,3 +85,10 @@ def note(dataset: xr.Dataset, *sentences: str) -> xr.Dataset:
     if sentences:
         dataset.attrs["notes"] = [*dataset.attrs.get("notes", []), *sentences]
     return dataset
+
+
+def without_notes(dataset: xr.Dataset) -> xr.Dataset:
+    """A copy for a stage to hand on: the notes of an earlier stage would be shown twice."""
+    copy = dataset.copy()
+    copy.attrs.pop("notes", None)
+    return copy

@@ -22,7 +22,7 @@ EXTENDED = "misfit: echo is left in the range cells beside it, so the errors are
 DISCORDANT = "misfit: the channels disagree, so the errors are widened"
 
 LARGE = 5.0  # standard deviations, from which a misfit is flagged
-_NOTICED = 3.0  # and from which it widens the errors
+NOTICED = 3.0  # and from which it widens the errors
 _ORDERS = 9
 _HIDDEN_ORDERS = 4  # of the phase, that some motion model takes up
 _MODEL_ERROR = 1e-7  # of a target's energy, in each term: interpolation and aliasing leave less
@@ -91,7 +91,7 @@ def measure_misfit(
         background = local_noise(doppler_power(residual, histories[0], len(time)), noise)
     floor = max(background, _MODEL_ERROR * energy)
     excess = (total / floor - count) / np.sqrt(count)
-    if excess > _NOTICED and clutter:
+    if excess > NOTICED and clutter:
         # Clutter may fill just the target's own Doppler band, which the range cells around it then show.
         around = power(terms(_BACKGROUND_CELLS)[:, :_ORDERS])
         background = max(background, float(noise_floor(around)))
@@ -107,7 +107,7 @@ def measure_misfit(
         varying = power(modulus @ basis[:, 1:_ORDERS]).sum() - floor / 2 * (_ORDERS - 1)
         cause = FADING if varying > _FADING_SHARE * power(in_time).sum() else WANDERING
     amplitude, phase, level = np.zeros(len(own)), np.zeros(len(own)), background
-    if excess > _NOTICED:
+    if excess > NOTICED:
         amplitude, phase = _hidden_variances(own, floor)
         level = max(background, float(beside.mean()))
     return Misfit(

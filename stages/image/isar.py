@@ -8,12 +8,18 @@ from pydantic import BeforeValidator
 from scipy import fft
 
 from sarflow.stages.contract import stage
+from sarflow.stages.estimates import BLURRED
 from sarflow.stages.image.grid import Count, both_axes
 from sarflow.stages.image.windows import Window, WindowName
 from sarflow.stages.kernels.quality import entropy
 from sarflow.stages.labels import label, note
 from sarflow.stages.model.polar_raster import Frame, Raster
 from sarflow.stages.model.turning import SMALL_TARGET, Turning
+
+STILL_BLURRED = (
+    "The image is still blurred, or its scatterers fade. If the target rolls or pitches, run ship-isar; else take a "
+    "shorter part with input.pulses. Check that align.method is auto, and the units of any angles."
+)
 
 
 class TurningImage(Window):
@@ -32,10 +38,10 @@ def range_doppler(profiles: xr.Dataset, parameters: TurningImage) -> xr.Dataset:
 
     Returns `image` (complex64) on (range, doppler), in m and Hz. Doppler is positive toward the radar.
     """
-    image = _image(Raster.plain(Turning.of(profiles)), parameters).rename(cross_range="doppler")
-    return label(
-        image.isel(doppler=slice(None, None, -1)).assign_coords(doppler=-image["doppler"].values[::-1])
-    )
+    echo = Turning.of(profiles)
+    image = _image(Raster.plain(echo), parameters).rename(cross_range="doppler")
+    image = image.isel(doppler=slice(None, None, -1)).assign_coords(doppler=-image["doppler"].values[::-1])
+    return label(image, doppler=("1/rad", "cycles a radian of turn")) if echo.by_angle else label(image)
 
 
 @stage(needs_whole=SMALL_TARGET)
@@ -49,6 +55,13 @@ def polar_format(profiles: xr.Dataset, estimates: xr.Dataset, parameters: Turnin
 
     Returns `image` (complex64) on (range, cross_range), in m. If the rate is not known, cross-range is in Hz.
     """
+    image = _polar_format(profiles, estimates, parameters)
+    if any(BLURRED in str(flag) for flag in np.ravel(estimates.get("flag", []))[:1]):
+        note(image, STILL_BLURRED)
+    return image
+
+
+def _polar_format(profiles: xr.Dataset, estimates: xr.Dataset, parameters: TurningImage) -> xr.Dataset:
     if "angle_place" in profiles:
         image = _keystoned_image(profiles, parameters)
         return label(image) if profiles.attrs["scaled"] else _unscaled(image)

@@ -3,24 +3,20 @@
 import numpy as np
 import xarray as xr
 from numpy.polynomial import legendre
-from numpy.typing import NDArray
 from pydantic import Field
 from scipy import fft
 
 from sarflow.stages.contract import Parameters, stage
 from sarflow.stages.echo import axis_step
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
-from sarflow.stages.kernels.peaks import parabolic_offset
 from sarflow.stages.kernels.signal import phasor
-from sarflow.stages.labels import label
+from sarflow.stages.kernels.translation import envelope_shifts
+from sarflow.stages.labels import label, without_notes
 from sarflow.stages.model.geometry import slow_time
-from sarflow.stages.model.turning import SMALL_TARGET
+from sarflow.stages.model.turning import SMALL_TARGET, with_band_centred, with_fitted_noise
 
-_FINE = 4  # samples a cell, for the envelopes
-_ROUNDS = 4
 # Cells rms about the polynomial: more is taken for real, and less for the envelopes' own flicker.
 _JITTER = 0.3
-_MEMORY = 0.9  # of the running mean, from one pulse to the next
 
 
 class Alignment(Parameters):
@@ -38,13 +34,13 @@ def align_range(profiles: xr.Dataset, parameters: Alignment) -> xr.Dataset:
 
     Returns the range profiles, with `range_correction` (m, positive away from the radar) on `pulse`.
     """
-    time = slow_time(profiles)
+    profiles = with_band_centred(without_notes(profiles))
+    time = profiles["aspect_angle"].values if "aspect_angle" in profiles else slow_time(profiles)
     spacing = axis_step(profiles["range"].values)
     count = profiles.sizes["range"]
     spectra = fft.fft(profiles["echo"].values)
     first = fft.fftshift(spectra.reshape(-1, len(time), count)[0], axes=-1)
-    envelopes = fft.rfft(np.abs(fft.ifft(first, _FINE * count)))
-    shifts = _envelope_shifts(envelopes, _FINE * count) * spacing / _FINE
+    shifts = envelope_shifts(first) * spacing
     place = 2 * (time - time[0]) / np.ptp(time) - 1
     smooth = legendre.legval(place, legendre.legfit(place, shifts, min(parameters.order, len(time) - 1)))
     jittery = np.std(shifts - smooth) > _JITTER * SPEED_OF_LIGHT / (2 * profiles.attrs["bandwidth"])
@@ -56,29 +52,6 @@ def align_range(profiles: xr.Dataset, parameters: Alignment) -> xr.Dataset:
     aligned = profiles.assign(
         echo=profiles["echo"].copy(data=fft.ifft(spectra)), range_correction=("pulse", shifts)
     )
-    return label(aligned, range_correction=("m", "range shift that was taken out"))
-
-
-def _envelope_shifts(envelopes: NDArray, length: int) -> NDArray:
-    """Each envelope's delay in samples, from their real FFTs: first against a running mean, then against all."""
-    turns = 2j * np.pi * np.arange(envelopes.shape[1]) / length
-
-    def delay(rows: NDArray, reference: NDArray, near: NDArray) -> NDArray:
-        match = np.atleast_2d(fft.irfft(rows * reference.conj(), length))
-        best = match.argmax(axis=1)
-        found = best + parabolic_offset(
-            *np.take_along_axis(match, (best[:, None] + [-1, 0, 1]) % length, 1).T
-        )
-        return near + (found - near + length / 2) % length - length / 2
-
-    shifts = np.zeros(len(envelopes))
-    reference = envelopes[0]
-    for pulse in range(1, len(envelopes)):
-        shifts[pulse] = shifts[pulse - 1]
-        if envelopes[pulse].any():
-            shifts[pulse] = delay(envelopes[pulse], reference, shifts[pulse - 1])[0]
-        reference = _MEMORY * reference + envelopes[pulse] * np.exp(turns * shifts[pulse])
-    for _ in range(_ROUNDS):
-        moved = envelopes * np.exp(np.outer(shifts, turns))
-        shifts = np.where(envelopes.any(axis=1), delay(envelopes, moved.sum(axis=0) - moved, shifts), shifts)
-    return shifts
+    return label(
+        with_fitted_noise(aligned, shifts=jittery), range_correction=("m", "range shift that was taken out")
+    )

@@ -9,7 +9,7 @@ from sarflow.stages.contract import stage
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.polar import form_image
 from sarflow.stages.kernels.quality import entropy
-from sarflow.stages.labels import label, note
+from sarflow.stages.labels import label, note, without_notes
 from sarflow.stages.model.polar_raster import Raster
 from sarflow.stages.model.turning import SMALL_TARGET, Turning
 
@@ -41,7 +41,7 @@ def keystone_rotation(profiles: xr.Dataset, estimates: xr.Dataset) -> xr.Dataset
     reach = np.array([np.abs(each).max() for each in raster.nodes]) + _SPREAD / guard
     rows, columns = (2 * fft.next_fast_len(int(np.ceil(each))) for each in extent * reach / (2 * np.pi))
     if reason := _why_not(echo, raster, rows * columns):
-        return note(profiles.copy(), f"{reason}, so the profiles are handed on as they are.")
+        return note(without_notes(profiles), f"{reason}, so the profiles are handed on as they are.")
 
     steps = extent / (rows, columns)  # cells
     down = _centred(rows) * steps[0]
@@ -76,7 +76,7 @@ def keystone_rotation(profiles: xr.Dataset, estimates: xr.Dataset) -> xr.Dataset
     )
     return label(
         keystoned,
-        slow_time=("s", "keystoned slow time"),
+        slow_time=("rad", "keystoned angle") if echo.by_angle else ("s", "keystoned slow time"),
         band_place=("1", "place in the band, from -1/2 to 1/2"),
         angle_place=("1", "place in the turn, from -1/2 to 1/2"),
     )

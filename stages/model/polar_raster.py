@@ -99,6 +99,9 @@ class Raster:
         if estimates.sizes.get("target", 1):
             first = estimates.isel(target=0, missing_dims="ignore")
         rate = float(first.get("angular_velocity", np.nan))
+        if echo.by_angle:
+            rate = 1.0
+            first = first.drop_vars("angular_acceleration", errors="ignore")
         focus = np.zeros(4)
         if "focus" in first:
             focus = first["focus"].values

@@ -14,6 +14,9 @@ from sarflow.catalogs.wiring import methods
 # Any argument by another name is taken for an echo or an image.
 SMALL_INPUTS = {"radar", "scene", "estimates", "chips", "flight", "errors", "filters", "quality"}
 ISAR = {
+    "subtract_background",
+    "remove_translation",
+    "fill_pulses",
     "align_range",
     "adjust_phase",
     "contrast_search",

@@ -1,65 +1,66 @@
 """The `refined` estimate of a target's rotation: the focus that makes its polar-format image sharpest."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
-from scipy import fft, optimize
 
 from sarflow.stages.contract import Parameters, stage
-from sarflow.stages.estimates import estimates_dataset
-from sarflow.stages.kernels.chirp_plane import chirp_plane
+from sarflow.stages.estimate.isar.angles import given_rates, known_focus
+from sarflow.stages.estimate.isar.checks import Check, check_focus, is_blurred, still_share
+from sarflow.stages.estimate.isar.focus import (
+    WORTH_MORE_TERMS,
+    RotationLimits,
+    bright_points,
+    climb_focus,
+    image_entropy,
+    rate_slope_only,
+    sharpest_focus,
+)
+from sarflow.stages.estimate.isar.points import Points
+from sarflow.stages.estimate.misfit import LARGE
+from sarflow.stages.estimates import BLURRED, estimates_dataset
 from sarflow.stages.kernels.detection import noise_floor
-from sarflow.stages.kernels.gauss_newton import Box, climb
 from sarflow.stages.kernels.polar import (
     ANGLE_SQUARED,
     RANGE_CURVATURE,
     RATE_SLOPE,
-    Aperture,
-    Grid,
     Sharpness,
-    form_image,
 )
-from sarflow.stages.kernels.quality import entropy
 from sarflow.stages.labels import note
 from sarflow.stages.model.likelihood import differentiate
 from sarflow.stages.model.turning import SMALL_TARGET, Turning, stands_out
+from sarflow.stages.quantities import Angle
 
 NAMES = ("angular_velocity", "angular_acceleration", "acceleration_ratio", "rotation_centre")
+_SUFFIXES = ("", "_std", "_systematic")
+_VARIABLES = (*(name + suffix for name in NAMES for suffix in _SUFFIXES), "misfit")
 UNSCALED = "the echo holds too little range curvature to give the rate of turn, so cross-range has no scale in metres"
 CORRECTED = (
     "The echo's range does not migrate as its Doppler says, so it is imaged as already corrected for that."
 )
 
-_SEED_PULSES = 128
-_SEED_REACH = 26.0  # rad at the aperture's ends
-_GROWTH = 1.7  # of the aperture, from one round to the next
-_NEWTON_STEPS = 12  # at most, in one round
+STILL_BACKGROUND = "a still background outweighs the target"
+KNOWN = "The angles are given, so the rotation is not estimated."
+
 _SIGNIFICANT = 2.5  # standard errors by which the square of the angle must exceed 0
 _BEYOND_DOUBT = 12.0  # the same, for a focus that needs no second opinion
 _LEAST_CURVATURE = 0.3  # rad over the target: below it, what the model leaves out can pass for curvature
-_MAX_ANGLE_SQUARED = 40.0  # rad^2: a whole turn
-_TERM_ORDERS = np.array(
-    [1, 2, 2, 1]
-)  # the power of the aperture's length by which each term of a focus grows
-_RATE_SLOPES = 21
 _MANY_POINTS = 10
-_WORTH_MORE_TERMS = 0.02  # in entropy
-_TOLERANCE = 0.1  # of the sharpness; `climb` stops at a thousandth of this
 
 
-class RotationLimits(Parameters):
-    max_rate_change: float = Field(3.0, gt=1, le=20)
-    """The rate of turn may rise or fall by this factor over the aperture."""
+class RotationTolerances(Parameters):
+    phase: Angle = Field(0.01, ge=0, le=100)
+    """Rms phase (rad) by which the points may depart from one rigid turn, unseen. 0 removes its share."""
 
-    @property
-    def max_rate_slope(self) -> float:
-        return 2 * (self.max_rate_change - 1) / (self.max_rate_change + 1)
+
+class RotationSearch(RotationLimits):
+    tolerance: RotationTolerances = RotationTolerances()
+    """A table of `phase`: what the echo cannot show."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +73,8 @@ class Rotation:
     migrates: bool
     snr_db: float
     depth: float  # m: the target's rms extent in range
+    check: Check | None = None
+    tolerance: float = 0.0  # rad
 
     def quantities(self, focus: NDArray) -> NDArray:
         """(n, 4) to the values (n, 4) that NAMES lists, at slow time 0."""
@@ -93,17 +96,49 @@ class Rotation:
         )
 
     @property
-    def scaled(self) -> bool:
+    def curved(self) -> bool:
+        """Whether the range curvature gives a rate, if the model holds."""
         curvature = self.echo.wavenumbers.mean() * 2 * self.depth * self.focus[ANGLE_SQUARED] / 8
         return bool(self.significance > _SIGNIFICANT and curvature > _LEAST_CURVATURE)
 
+    @property
+    def scaled(self) -> bool:
+        widening = np.linalg.norm(self.check.widening[ANGLE_SQUARED]) if self.check else 0.0
+        return self.curved and bool(self.focus[ANGLE_SQUARED] > widening * (LARGE if self.blurred else 1))
+
+    @property
+    def blurred(self) -> bool:
+        return self.check is not None and BLURRED in self.check.causes
+
+    def checked(self, peak: Sharpness, limits: RotationLimits) -> "Rotation":
+        tolerance = getattr(limits, "tolerance", RotationTolerances()).phase
+        return replace(self, check=check_focus(self.echo, peak, self.covariance), tolerance=tolerance)
+
+    def flags(self) -> list[str]:
+        """What was seen, if anything is withheld or in doubt."""
+        if self.check is None:
+            return [] if self.scaled else [UNSCALED]
+        causes = list(self.check.causes)
+        if (causes or not self.scaled) and still_share(self.echo):
+            return [STILL_BACKGROUND]
+        if causes or self.scaled:
+            return causes
+        if not self.curved:
+            return [UNSCALED]
+        return [self.check.suspect]
+
     def row(self) -> dict[str, Any]:
         values, slopes = differentiate(self.quantities, self.focus)
-        errors = np.sqrt(np.abs(((slopes @ self.covariance) * slopes).sum(axis=-1)))
-        row: dict[str, Any] = {"snr_db": self.snr_db, "flag": "" if self.scaled else UNSCALED}
-        for name, value, error in zip(NAMES, values, errors, strict=True):
-            if self.scaled or name == "acceleration_ratio":
-                row |= {name: value, f"{name}_std": error}
+        columns = {"": values, "_std": np.sqrt(np.abs(((slopes @ self.covariance) * slopes).sum(axis=-1)))}
+        row: dict[str, Any] = {"snr_db": self.snr_db, "flag": "; ".join(self.flags())}
+        if self.check:
+            columns["_std"] = np.hypot(columns["_std"], np.linalg.norm(slopes @ self.check.widening, axis=-1))
+            unseen = min(self.tolerance, self.check.unseen)
+            columns["_systematic"] = unseen * np.linalg.norm(slopes @ self.check.plane, axis=-1)
+            row["misfit"] = self.check.misfit
+        for index, name in enumerate(NAMES):
+            if self.scaled or (name == "acceleration_ratio" and not self.blurred):
+                row |= {name + suffix: column[index] for suffix, column in columns.items()}
         return row
 
 
@@ -116,59 +151,114 @@ def rotation_dataset(
     **labels: tuple[str, str],
 ) -> xr.Dataset:
     """The estimates of one turning target, or of none, with the `focus` that imaging applies."""
-    rows = [found] if found else []
-    variables = {
-        "focus": (("target", "term"), np.reshape([each.focus for each in rows], (-1, 4))),
-        "migrates": ("target", np.array([each.migrates for each in rows], bool)),
-    }
-    suffixes = ("", "_std") if errors else ("",)
-    estimates = estimates_dataset(
+    estimates = _dataset(
         profiles,
-        [each.row() for each in rows],
-        [name + suffix for name in NAMES for suffix in suffixes],
+        [found.row() | {"focus": found.focus, "migrates": found.migrates}] if found else [],
+        _VARIABLES if errors else NAMES,
+        extra,
+        **labels,
+    )
+    if found and errors and not found.migrates:
+        note(estimates, CORRECTED)
+    return note(estimates, *_notes(found.echo)) if found else estimates
+
+
+def known_rotation(profiles: xr.Dataset) -> xr.Dataset:
+    """The estimates of a target whose angles are given."""
+    echo = Turning.of(profiles)
+    if not echo.samples.any():
+        return rotation_dataset(profiles, None)
+    peak, moved = known_focus(echo)
+    centre = echo.middle + peak.focus[RANGE_CURVATURE] / peak.focus[ANGLE_SQUARED]
+    rates = given_rates(profiles)
+    row: dict[str, Any] = rates | {name + suffix: 0.0 for name in rates for suffix in _SUFFIXES[1:]}
+    row |= {"rotation_centre": centre, "snr_db": _snr_db(echo, peak), "focus": peak.focus, "migrates": True}
+    flag = BLURRED if is_blurred(peak, Points.of(peak)) else ""
+    estimates = note(_dataset(profiles, [row | {"flag": flag}], _VARIABLES), KNOWN, *_notes(echo))
+    if moved:
+        note(
+            estimates,
+            f"The image is clearly sharper about a centre of rotation at {centre:.6g} m, so that is used.",
+        )
+    if not rates:
+        note(estimates, "The pulses have no times, so there is no rate. For one, set input.prf.")
+    return estimates
+
+
+def _dataset(
+    profiles: xr.Dataset,
+    rows: list[dict[str, Any]],
+    names: Sequence[str],
+    extra: Mapping[str, tuple] | None = None,
+    **labels: tuple[str, str],
+) -> xr.Dataset:
+    """With the translation that was taken out of the profiles, if any was."""
+    translation = {
+        name + suffix: profiles[name + suffix].item()
+        for name in ("radial_velocity", "radial_acceleration")
+        for suffix in _SUFFIXES
+        if name + suffix in profiles
+    }
+    variables = {
+        "focus": (("target", "term"), np.reshape([row["focus"] for row in rows], (-1, 4))),
+        "migrates": ("target", np.array([row["migrates"] for row in rows], bool)),
+    }
+    return estimates_dataset(
+        profiles,
+        [row | translation for row in rows],
+        [*names, *translation],
         variables | dict(extra or {}),
         focus=("1", "rate slope, squared angle, range curvature and walk of the polar format"),
         migrates=("1", "range migration is corrected in imaging"),
         **labels,
     )
-    notes = list(found.echo.notes) if found else []
-    if found and errors and not found.migrates:
-        notes.append(CORRECTED)
-    return note(estimates, *notes)
+
+
+def _notes(echo: Turning) -> list[str]:
+    notes = list(echo.notes)
+    if share := still_share(echo):
+        notes.append(
+            f"{share:.0%} of the echo's power is the same on every pulse. If that is a still background, "
+            "set background.method=mean."
+        )
+    return notes
 
 
 @stage(needs_whole=SMALL_TARGET)
-def fit_rotation(profiles: xr.Dataset, parameters: RotationLimits) -> xr.Dataset:
+def fit_rotation(profiles: xr.Dataset, parameters: RotationSearch) -> xr.Dataset:
     """Estimate the rotation that maximises sum |image|^4 of the polar-format image.
 
     A point at cross-range x and range y from the centre of rotation is at x sin(angle) + y cos(angle), with
     angle = angular_velocity t + angular_acceleration t^2 / 2 for any size of angle. The centre's range is
     unknown, and each frequency of a stepped burst has its own time. The rate's sign cannot be seen.
-    It needs the target's echo whole.
+    With `aspect_angle`, nothing is estimated. It needs the target's echo whole.
 
-    Returns `estimates` on `target` at slow time 0 (rad/s, rad/s^2, 1/s, m), each with its standard error.
+    Returns `estimates` on `target` at slow time 0 (rad/s, rad/s^2, 1/s, m), each with its standard and its
+    systematic error; `misfit`; and the translation that `remove_translation` took out.
     """
+    if "aspect_angle" in profiles:
+        return known_rotation(profiles)
     return rotation_dataset(profiles, find_rotation(Turning.of(profiles), parameters))
 
 
 def find_rotation(echo: Turning, limits: RotationLimits) -> Rotation | None:
-    """Start on the middle pulses, and widen the aperture as the focus gets good enough for it."""
+    """The sharpest focus, with the test of its model; None if no target stands out."""
     if not echo.samples.any():
         return None
-    peak = _widening(echo, limits)
-    if not stands_out(peak.power, echo.samples.size):
+    peak = sharpest_focus(echo, limits)
+    if not stands_out(peak.power, echo):
         return None
     found = _rotation(echo, peak)
-    if found.scaled and (_bright_points(peak) > _MANY_POINTS or found.significance > _BEYOND_DOUBT):
-        return found
+    if found.curved and (bright_points(peak) > _MANY_POINTS or found.significance > _BEYOND_DOUBT):
+        return found.checked(peak, limits)
     # A few bright points can be sharpened at the cost of all others. Entropy, which heeds the faint ones too,
     # judges between this focus, one with the rate's slope alone, and one grown from that.
-    simple = _rate_slope_only(echo, limits, peak.grid)
-    grown = _climb(simple.aperture, simple.focus, limits.max_rate_slope, peak.grid)
-    best = min([peak, grown], key=_entropy)
-    if _entropy(best) < _entropy(simple) - _WORTH_MORE_TERMS:
-        return _rotation(echo, best)
-    return _rotation(echo, simple, np.arange(4) == RATE_SLOPE)
+    simple = rate_slope_only(echo, limits, peak.grid)
+    grown = climb_focus(simple.aperture, simple.focus, limits.max_rate_slope, peak.grid)
+    best = min([peak, grown], key=image_entropy)
+    if image_entropy(best) < image_entropy(simple) - WORTH_MORE_TERMS:
+        return _rotation(echo, best).checked(best, limits)
+    return _rotation(echo, simple, np.arange(4) == RATE_SLOPE).checked(simple, limits)
 
 
 def _rotation(echo: Turning, peak: Sharpness, free: NDArray | slice = slice(None)) -> Rotation:
@@ -176,85 +266,19 @@ def _rotation(echo: Turning, peak: Sharpness, free: NDArray | slice = slice(None
     ranges = peak.grid.axes()[0][:, 0] * 2 * np.pi / peak.aperture.band
     weights = (peak.power**2).sum(axis=1)
     depth = np.sqrt(np.cov(ranges, aweights=weights, ddof=0))
-    snr_db = 10 * np.log10(max(peak.power.mean() / floor - 1, 1e-9) * echo.samples.size)
     # With few points the bands of range cannot disagree, and the noise alone must tell.
-    points = _bright_points(peak)
+    points = bright_points(peak)
     covariance = peak.covariance(free, floor / peak.power.max() / points if points < _MANY_POINTS else 0.0)
     return Rotation(
         echo=echo,
         focus=peak.focus,
         covariance=covariance,
         migrates=peak.aperture.migrates,
-        snr_db=snr_db,
+        snr_db=_snr_db(echo, peak),
         depth=float(depth),
     )
 
 
-def _entropy(peak: Sharpness) -> float:
-    return entropy(peak.image)
-
-
-def _bright_points(peak: Sharpness) -> float:
-    """About how many points the sharpness rests on."""
-    fourth = (peak.power / peak.power.max()) ** 2
-    return float(fourth.sum() ** 2 / (fourth**2).sum() * np.prod(peak.grid.cells) / fourth.size)
-
-
-def _widening(echo: Turning, limits: RotationLimits) -> Sharpness:
-    rounds = max(0, int(np.ceil(np.log(len(echo.time) / _SEED_PULSES) / np.log(_GROWTH))))
-    focus = None
-    duration = 0.0
-    for share in np.geomspace(min(1, _SEED_PULSES / len(echo.time)), 1, rounds + 1):
-        part = echo.central(share)
-        aperture = part.aperture()
-        most = limits.max_rate_slope * share
-        start = _seed(aperture, most) if focus is None else focus * (part.duration / duration) ** _TERM_ORDERS
-        peak = _climb(aperture, start, most, Grid.of(aperture, start))
-        focus = peak.focus
-        duration = part.duration
-    return peak
-
-
-def _rate_slope_only(echo: Turning, limits: RotationLimits, grid: Grid) -> Sharpness:
-    """The rate's slope of least entropy, with range migration corrected only if that helps."""
-
-    def at(rate_slope: float, aperture: Aperture) -> Sharpness:
-        focus = rate_slope * np.eye(4)[RATE_SLOPE]
-        return Sharpness(aperture, grid, aperture.weights(focus), focus)
-
-    plain = echo.aperture(migrates=False)
-    rate_slopes = np.linspace(-limits.max_rate_slope, limits.max_rate_slope, _RATE_SLOPES)
-    start = min(rate_slopes, key=lambda rate_slope: _entropy(at(rate_slope, plain)))
-    span = np.clip(
-        start + np.array([-1, 1]) * (rate_slopes[1] - rate_slopes[0]), rate_slopes[0], rate_slopes[-1]
-    )
-    rate_slope = optimize.minimize_scalar(
-        lambda rate_slope: _entropy(at(rate_slope, plain)), bounds=span, options={"xatol": 1e-3}
-    ).x
-    unmoved = at(rate_slope, plain)
-    moved = at(rate_slope, echo.aperture())
-    return moved if _entropy(moved) < _entropy(unmoved) - _WORTH_MORE_TERMS else unmoved
-
-
-def _climb(aperture: Aperture, start: NDArray, max_rate_slope: float, grid: Grid) -> Sharpness:
-    window = 2 * np.pi * len(aperture.wavenumbers) / aperture.band
-    most = np.array([max_rate_slope, _MAX_ANGLE_SQUARED, np.inf, window])
-    box = Box(-most, most, np.array([1, 1, window, window]) * 1e3)
-    sharpness = partial(Sharpness, aperture, grid, aperture.weights(start))
-    first = sharpness(np.clip(start, box.lower, box.upper))
-    return climb(
-        sharpness, first.focus, box, _TOLERANCE * first.score, iterations=_NEWTON_STEPS, first=first
-    )[1]
-
-
-def _seed(aperture: Aperture, max_rate_slope: float) -> NDArray:
-    """A focus from the plane of quadratic phase over the image, with only the range walk corrected."""
-    rows, columns = len(aperture.wavenumbers), aperture.pulses
-    by_range, by_cross_range, _ = aperture.nodes(np.zeros(4))
-    image = form_image(aperture.samples, by_range, by_cross_range, (rows, columns), eps=1e-2)
-    signal = fft.fftshift(fft.fft(fft.ifftshift(image, axes=1)), axes=1)
-    # A point c cells out in cross-range has the phase -2 pi c rate_slope / 8 at the ends, and Doppler bin -c.
-    doppler_scale = np.pi * columns / 8
-    range_scale = aperture.carrier * np.pi * rows / aperture.band / 8
-    middle, by_row, by_doppler = chirp_plane(signal, _SEED_REACH, max_rate_slope * doppler_scale)
-    return np.array([-by_doppler / doppler_scale, -by_row / range_scale, 8 * middle / aperture.carrier, 0])
+def _snr_db(echo: Turning, peak: Sharpness) -> float:
+    excess = peak.power.mean() / noise_floor(peak.power[::2, ::2]) - 1
+    return float(10 * np.log10(max(excess, 1e-9) * echo.samples.size))

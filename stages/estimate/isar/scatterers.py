@@ -10,7 +10,13 @@ from scipy import fft
 
 from sarflow.stages.contract import stage
 from sarflow.stages.estimate.greedy import grow, prune
-from sarflow.stages.estimate.isar.rotation import Rotation, RotationLimits, find_rotation, rotation_dataset
+from sarflow.stages.estimate.isar.rotation import (
+    Rotation,
+    RotationSearch,
+    find_rotation,
+    known_rotation,
+    rotation_dataset,
+)
 from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.gauss_newton import damped_inverse
 from sarflow.stages.kernels.peaks import image_peaks
@@ -28,7 +34,7 @@ _ROUGHNESS = 30  # residual powers: a gain in the score below this is not worth 
 _EXTRA_PEAKS = 4.5  # ln of the margin by which the threshold exceeds the number of cells
 
 
-class ScattererLimits(RotationLimits):
+class ScattererLimits(RotationSearch):
     max_scatterers: int = Field(200, ge=1, le=2000)
     """Most points to fit."""
 
@@ -43,6 +49,8 @@ def fit_scatterers(profiles: xr.Dataset, parameters: ScattererLimits) -> xr.Data
     Returns `estimates` as `fit_rotation` does, and on `scatterer` the cross-range `scatterer_x` and the range
     `scatterer_y` (m) at slow time 0, with `scatterer_amplitude`.
     """
+    if "aspect_angle" in profiles:
+        return known_rotation(profiles)
     found = find_rotation(Turning.of(profiles), parameters)
     if found is None:
         return rotation_dataset(profiles, found)

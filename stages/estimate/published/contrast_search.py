@@ -14,7 +14,7 @@ from scipy import fft
 
 from sarflow.stages.contract import stage
 from sarflow.stages.errors import InputError
-from sarflow.stages.estimate.isar.rotation import Rotation, RotationLimits, rotation_dataset
+from sarflow.stages.estimate.isar.rotation import Rotation, RotationLimits, known_rotation, rotation_dataset
 from sarflow.stages.kernels.compression import profiles_from_spectra
 from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.peaks import parabolic_offset
@@ -49,6 +49,8 @@ def contrast_search(profiles: xr.Dataset, parameters: ContrastSearch) -> xr.Data
     Returns `estimates` on `target` at slow time 0 (rad/s, rad/s^2, 1/s), with `ratio_curve` and `rate_curve`:
     the contrast over each search.
     """
+    if "aspect_angle" in profiles:
+        return known_rotation(profiles)
     echo = Turning.of(profiles)
     aperture = echo.aperture()
     time = echo.time - echo.time[0]
@@ -88,7 +90,7 @@ def contrast_search(profiles: xr.Dataset, parameters: ContrastSearch) -> xr.Data
 
     found = None
     levels = power(compensated(square))
-    if stands_out(levels, cells.size):
+    if stands_out(levels, echo):
         at_middle = 1 + ratio * time[-1] / 2
         turn = square * (at_middle * echo.duration) ** 2
         focus = np.array([ratio * echo.duration / at_middle, turn, -turn * echo.middle, 0])

@@ -1,0 +1,132 @@
+"""The bright points of a focused image, each read on its own over the record."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from sarflow.stages.kernels.detection import noise_floor
+from sarflow.stages.kernels.peaks import image_peaks
+from sarflow.stages.kernels.polar import Sharpness
+from sarflow.stages.kernels.signal import phasor, power
+
+_MOST_POINTS = 64
+_POINTS_A_CELL = 2  # in range, so that one bright part, such as a propeller, cannot supply them all
+_DYNAMIC_RANGE = 3e-3  # of the brightest pixel's power
+_CLEAR = 2.0  # times the highest power that the background is expected to reach
+_SIDELOBE = (
+    0.25  # over the square of the distance in cells: a little more than a sidelobe's share of the power
+)
+_ORDERS = 6
+_REFOCUSED = 4  # the orders of phase below this are fitted to each point
+_PASSES = 5
+_MOST_SLIDE = 1.0  # rad rms of linear phase: about 0.7 cells
+_PLACING = 0.1  # pixels, by which a peak's place may be off
+_LOSS_PEAKS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Points:
+    """A point's history is split into orthonormal polynomials of time; phases are the rms (rad) of each."""
+
+    place: NDArray  # (point, 2): range and cross-range, in cells
+    phase: NDArray  # (point, 2): the quadratic and the cubic that the focus leaves
+    noise: NDArray  # (point,): the variance of each that the background causes
+    unsteady: NDArray  # (point,): and that which the point's own amplitude and higher orders suggest
+    scale: NDArray  # (2,): the quadratic in t^2 and the cubic in t^3, for t from -1/2 to 1/2
+
+    @classmethod
+    def of(cls, peak: Sharpness) -> "Points":
+        aperture = peak.aperture
+        samples = peak.samples.reshape(aperture.samples.shape)
+        live = samples.any(axis=1)
+        time = aperture.time.mean(axis=1)
+        # A mild taper keeps out the other points of the same range cell.
+        taper = live * np.maximum(1 - 4 * time**2, 1e-3)
+        taper /= taper.sum()
+        polynomials = legendre.legvander(2 * time, _ORDERS - 1)
+        triangle = np.linalg.qr(polynomials * np.sqrt(taper)[:, None]).R
+        shapes = polynomials @ np.linalg.pinv(triangle * np.sign(triangle.diagonal())[:, None])
+        basis = shapes * taper[:, None]
+
+        pixels, background = _bright_pixels(peak)
+        nodes = [each.reshape(samples.shape) for each in peak.nodes]
+        histories = np.zeros((len(pixels), len(time)), complex)
+        for history, (row, column) in zip(histories, pixels, strict=True):
+            history[:] = (samples * phasor(nodes[0] * row + nodes[1] * column)).sum(axis=1)
+        histories /= aperture.weights(peak.focus).mean(axis=1)
+
+        phase = np.zeros((len(pixels), _REFOCUSED))
+        for _ in range(_PASSES):
+            terms = (histories * phasor(-phase @ shapes[:, :_REFOCUSED].T)) @ basis
+            strength = power(terms[:, 0]) + 1e-300
+            relative = terms * terms[:, :1].conj() / strength[:, None]
+            phase += relative[:, :_REFOCUSED].imag.clip(-1, 1)
+        unsteady = np.hstack([relative.real[:, 1:], relative.imag[:, _REFOCUSED:]]) ** 2
+        # Over a wide turn, a small error in a point's place bends its phase.
+        misplaced = sum((_PLACING * each.mean(axis=1) @ basis[:, 2:_REFOCUSED]) ** 2 for each in nodes)
+        # A peak whose fit has slid onto a neighbour was only that one's sidelobe.
+        kept = np.abs(phase[:, 1]) < _MOST_SLIDE
+        noise = background / live.sum() * (taper @ taper) / strength / 2 + np.max(misplaced)
+        return cls(
+            place=pixels[kept] * np.divide(peak.grid.cells, peak.grid.shape),
+            phase=phase[kept, 2:],
+            noise=noise[kept],
+            unsteady=unsteady.mean(axis=1)[kept],
+            scale=np.array([time**2 @ basis[:, 2], time**3 @ basis[:, 3]]),
+        )
+
+
+def _bright_pixels(peak: Sharpness) -> tuple[NDArray, NDArray]:
+    """Where the peaks lie (point, 2), in pixels from the image's middle, and the background in each one's row."""
+    backgrounds = np.maximum(noise_floor(peak.power[:, ::2], axis=1), noise_floor(peak.power[::2, ::2]))
+    least = np.maximum(_CLEAR * np.log(peak.power.size) * backgrounds, _DYNAMIC_RANGE * peak.power.max())
+    indices, offsets = image_peaks(np.sqrt(peak.power), np.sqrt(least.min()), size=3)
+    heights = peak.power[*indices]
+    cells = (indices + offsets).T * np.divide(peak.grid.cells, peak.grid.shape)
+    chosen: list[int] = []
+    for index in np.flatnonzero(heights > least[indices[0]])[: _MOST_POINTS**2]:
+        apart = np.abs(cells[chosen] - cells[index])
+        sidelobes = heights[chosen] * np.minimum(1, _SIDELOBE / np.maximum(apart, 1e-3) ** 2).prod(axis=1)
+        if heights[index] > sidelobes.sum() and np.count_nonzero(apart[:, 0] < 0.5) < _POINTS_A_CELL:
+            chosen.append(index)
+        if len(chosen) == _MOST_POINTS:
+            break
+    pixels = (indices + offsets).T[chosen] - np.array(peak.grid.shape) // 2
+    return pixels, backgrounds[indices[0, chosen]]
+
+
+def gain_of_parts(peak: Sharpness, parts: int) -> float:
+    """By how much (dB) the brightest peaks of equal parts of the record top those of the whole.
+
+    Steady points in focus give 0. Each halving of the parts gives speckle up to 3 dB, and a blur up to 6 dB.
+    """
+    samples = peak.samples.reshape(peak.aperture.samples.shape)
+    weights = peak.aperture.weights(peak.focus).mean(axis=1) * samples.any(axis=1)
+    owner = (np.cumsum(weights) - weights / 2) / weights.sum() * parts // 1
+    peak.grid.plan.setpts(*peak.nodes)
+    found = [
+        _peak_heights(power(parts * peak.grid.plan.execute((samples * (owner == part)[:, None]).ravel())))
+        for part in range(parts)
+    ]
+    count = max(np.count_nonzero(heights > clear) for heights, clear in found)
+    whole = _peak_heights(peak.power)[0][:count].sum()
+    if whole <= 0:
+        return 0.0
+    return float(10 * np.log10(np.mean([heights[:count].sum() for heights, _ in found]) / whole))
+
+
+def _peak_heights(levels: NDArray) -> tuple[NDArray, float]:
+    """The highest peaks' powers over the noise, between the pixels; and the power that stands clear of noise."""
+    floor = noise_floor(levels[::2, ::2])
+    indices, offsets = (
+        each[:, : 2 * _LOSS_PEAKS] for each in image_peaks(np.sqrt(levels), np.sqrt(4 * floor), 3)
+    )
+    sizes = np.sqrt(levels[*indices])
+    for axis, step in enumerate(np.eye(2, dtype=int)[:, :, None]):
+        ahead, behind = (
+            np.sqrt(levels[*(indices + side * step) % np.c_[levels.shape].T]) for side in (1, -1)
+        )
+        sizes = sizes + (ahead - behind) * offsets[axis] / 4
+    return np.sort(sizes**2 - floor)[::-1][:_LOSS_PEAKS], _CLEAR * np.log(levels.size) * floor
