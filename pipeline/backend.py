@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 
 
 class SarflowBackend(BackendEntrypoint):
-    """Opens any file that `sarflow run --input` reads, as an echo dataset whose samples are read on demand.
+    """Opens any file that `sarflow run --input` reads, as an echo or a focused image that is read on demand.
 
     It takes the `[input]` keys as arguments. It is used only when named, and claims no file by its suffix.
     """
 
-    description = "Open radar echoes in MATLAB, NumPy, HDF5, netCDF, Zarr, CPHD and flat binary files"
+    description = "Open radar echoes and complex images: MATLAB, NumPy, HDF5, CPHD, SICD, MSTAR and more"
     open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
@@ -38,9 +38,10 @@ class SarflowBackend(BackendEntrypoint):
             manager = CachingFileManager(_OpenEcho, _source(filename_or_obj, keys), mode="r")
             echo = manager.acquire().echo
         warn_of_notes(echo, stacklevel=4)
-        samples = echo.variables["echo"]
-        lazy = indexing.LazilyIndexedArray(_Samples(manager, samples))
-        echo = echo.assign(echo=xr.Variable(samples.dims, lazy, samples.attrs))
+        name = "echo" if "echo" in echo else "image"
+        samples = echo.variables[name]
+        lazy = indexing.LazilyIndexedArray(_Samples(manager, name, samples))
+        echo = echo.assign({name: xr.Variable(samples.dims, lazy, samples.attrs)})
         echo = echo.drop_vars(drop_variables or [], errors="ignore")
         echo.set_close(manager.close)
         return echo
@@ -74,8 +75,9 @@ class _OpenEcho:
 class _Samples(BackendArray):
     """Holds no open file, so that it can travel to a worker, which opens its own."""
 
-    def __init__(self, manager: CachingFileManager, like: xr.Variable) -> None:
+    def __init__(self, manager: CachingFileManager, name: str, like: xr.Variable) -> None:
         self.manager = manager
+        self.name = name
         self.shape = like.shape
         self.dtype = like.dtype
 
@@ -83,4 +85,4 @@ class _Samples(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> Any:
-        return self.manager.acquire().echo.variables["echo"][key].values
+        return self.manager.acquire().echo.variables[self.name][key].values

@@ -122,7 +122,7 @@ def run(
         list[str] | None,
         _option(
             "--export",
-            "Also write the image (.png), the estimates (.csv) or both (.nc, .mat); may be repeated.",
+            "Also write the image (.png; .nitf for SICD), the estimates (.csv) or both (.nc, .mat); may be repeated.",
             "FILE",
         ),
     ] = None,
@@ -229,7 +229,7 @@ def export(
     path: Annotated[
         str, typer.Argument(metavar="PATH", help="A stored result, as `run` or `sweep` prints it.")
     ],
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Ends in .nc, .mat, .png or .csv.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Ends in .nc, .mat, .png, .csv or .nitf.")],
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:

@@ -17,7 +17,7 @@ from sarflow.pipeline import blocks, reduction
 from sarflow.pipeline.datasets import BLOCK_BYTES, clear, open_dataset, write_dataset
 from sarflow.pipeline.executor import Executor, machine_memory
 from sarflow.pipeline.plan import Node
-from sarflow.pipeline.readers.screening import Screening
+from sarflow.pipeline.readers.screening import screening_for
 from sarflow.pipeline.store import Entry, Store, StoreError, stamp
 from sarflow.pipeline.tasks import StoredTasks
 from sarflow.stages.contract import Tasks
@@ -216,11 +216,12 @@ class _InBlocks:
 def _read(source: "EchoSource", url: str, attributes: dict[str, Any], executor: Executor) -> list[str]:
     """Copy the user's echo into the store, here: the workers need not see the user's files."""
     with source.open() as echo:
-        screening = Screening(echo.sizes["pulse"])
+        screening = screening_for(echo)
+        dim = screening.dim
 
         def load(selection: Mapping[Hashable, slice]) -> xr.Dataset:
             block = echo.isel(selection).compute()
-            screening.take(block["echo"].values, selection.get("pulse", slice(None)))
+            screening.take(block[screening.variable].values, selection.get(dim, slice(None)))
             return block
 
         def described() -> dict[str, Any]:
@@ -232,9 +233,9 @@ def _read(source: "EchoSource", url: str, attributes: dict[str, Any], executor: 
         block_bytes = executor.block_bytes() if executor.distributed else BLOCK_BYTES
         layout = None
         if echo.nbytes > block_bytes:
-            sample = blocks.probe(load, "pulse", blocks.probe_length(echo, "pulse", block_bytes))
+            sample = blocks.probe(load, dim, blocks.probe_length(echo, dim, block_bytes))
             layout = blocks.Blocks.create(
-                url, sample, "pulse", echo.sizes["pulse"], input_bytes=0, block_bytes=block_bytes
+                url, sample, dim, echo.sizes[dim], input_bytes=0, block_bytes=block_bytes
             )
         if layout is None:
             whole = load({})

@@ -1,4 +1,4 @@
-"""Results as files for other programs: netCDF, MATLAB, PNG and CSV."""
+"""Results as files for other programs: netCDF, MATLAB, PNG, CSV and SICD."""
 
 import base64
 import json
@@ -25,8 +25,10 @@ _MAX_MATLAB_BYTES = 2**31  # of one variable, in version 5 of the format
 _MAX_ROWS = 2**20 - 1  # what a spreadsheet opens, under a header
 _MATLAB_NAME_LENGTH = 58  # of 63 allowed, which leaves room to tell like names apart
 _MATLAB_LABELS = ("units", "long_name", "dims", "attributes")
+_SICD_SUFFIXES = (".nitf", ".ntf", ".sicd")
 _OF_A_RUN = {
     ".png": ("image",),
+    **dict.fromkeys(_SICD_SUFFIXES, ("image",)),
     ".csv": ("estimates",),
     ".nc": ("image", "estimates"),
     ".mat": ("image", "estimates"),
@@ -50,7 +52,7 @@ def export(
         Its suffix gives the format. ``.nc`` is netCDF-4, which `xarray.open_dataset` reads back. ``.mat`` holds
         each variable and coordinate, and the structs `units`, `long_name`, `dims` and `attributes`. ``.png`` is
         a picture in dB, or a sweep's first RMSE curves. ``.csv`` has a row for each target, each cell of a
-        sweep, or else each sample.
+        sweep, or else each sample. ``.nitf`` (or ``.ntf``, ``.sicd``) is a SICD of the image of `spotlight`.
     overwrite
         Replace the file if it exists.
 
@@ -76,7 +78,9 @@ def destination(file: str | os.PathLike[str], overwrite: bool) -> Path:
     """The path, if a result can be written there."""
     path = Path(file).expanduser()
     if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"{path}: the suffix names no format. End the name in .nc, .mat, .png or .csv.")
+        raise InputError(
+            f"{path}: the suffix names no format. End the name in .nc, .mat, .png, .csv or .nitf."
+        )
     if not path.parent.is_dir():
         raise InputError(f"{path}: there is no folder {path.parent}. Make it, or name another.")
     if not os.access(path.parent, os.W_OK):
@@ -228,6 +232,12 @@ def _write_map(dataset: xr.Dataset, path: Path) -> None:
     figure.savefig(path, format="png", dpi=200)
 
 
+def _write_sicd(dataset: xr.Dataset, path: Path) -> None:
+    from sarflow.pipeline.export_sicd import write_sicd  # its imaging code is slow to import
+
+    write_sicd(dataset, path)
+
+
 def _write_table(dataset: xr.Dataset, path: Path) -> None:
     if _is_sweep(dataset):
         text = csv_text(summary_rows(dataset.compute()))
@@ -266,3 +276,4 @@ def _column_order(name: str) -> tuple[int, str, str]:
 
 
 _WRITERS = {".nc": _write_netcdf, ".mat": _write_matlab, ".png": _write_picture, ".csv": _write_table}
+_WRITERS |= dict.fromkeys(_SICD_SUFFIXES, _write_sicd)

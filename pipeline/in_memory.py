@@ -15,11 +15,11 @@ from sarflow.catalogs.keys import assign, flatten
 from sarflow.catalogs.recipe import Step, blaming, checked_values
 from sarflow.catalogs.stages import find_stage
 from sarflow.catalogs.validation import validate
-from sarflow.pipeline.readers.assemble import assemble
 from sarflow.pipeline.readers.contents import Array, Contents
+from sarflow.pipeline.readers.images import read_input
 from sarflow.pipeline.readers.keys import Keys
 from sarflow.pipeline.readers.options import InputOptions
-from sarflow.pipeline.readers.screening import Screening
+from sarflow.pipeline.readers.screening import screening_for
 from sarflow.stages.echo import SAMPLE_DIMS
 from sarflow.stages.errors import InputError, suggest
 
@@ -156,9 +156,9 @@ def _is_numeric_array(value: Any) -> bool:
 def _read(contents: Contents, options: InputOptions) -> xr.Dataset:
     """The whole echo, checked as a run checks its input."""
     with ExitStack() as closing:
-        made = assemble(Keys(contents, options, [Path()], closing)).compute()
-    screening = Screening(made.sizes["pulse"])
-    screening.take(made["echo"].values, slice(None))
+        made = read_input(Keys(contents, options, [Path()], closing)).compute()
+    screening = screening_for(made)
+    screening.take(made[screening.variable].values, slice(None))
     notes = [*made.attrs.get("notes", []), *screening.notes()]
     return made.assign_attrs(notes=notes) if notes else made
 

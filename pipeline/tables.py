@@ -21,6 +21,7 @@ _MOST_DECIMALS = 9
 _FEW_TARGETS = 3
 # The columns that are shown of many targets.
 _BRIEF = ("target", "slant_range", "radial_", "along_track_", "relative_velocity", "snr_db")
+_BRIEF_OF_IMAGE = ("target", "range_pos", "cross_range_", "along_track_", "quadratic_", "snr_db", "still")
 
 
 class Table(NamedTuple):
@@ -114,7 +115,8 @@ def estimates_table(estimates: xr.Dataset) -> tuple[Table | None, list[str]]:
     table, flags = flags_apart(table)
     if len(table.rows) <= _FEW_TARGETS:
         return transposed(table), flags
-    shown = [index for index, name in enumerate(table.header) if name.startswith(_BRIEF)]
+    brief = _BRIEF_OF_IMAGE if "refocused" in table.header else _BRIEF
+    shown = [index for index, name in enumerate(table.header) if name.startswith(brief)]
     header, *rows = ([cells[index] for index in shown] for cells in (table.header, *table.rows))
     return Table(table.title, header, rows), flags
 

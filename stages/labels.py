@@ -32,6 +32,8 @@ COMMON: Labels = {
     "cross_range": ("m", "cross-range"),
     "target": ("1", "target, strongest first"),
     "slant_range": ("m", "slant range"),
+    "range_position": ("m", "range in the image"),
+    "cross_range_position": ("m", "cross-range in the image"),
     "radial_velocity": ("m/s", "radial velocity, toward the radar"),
     "radial_acceleration": ("m/s^2", "radial acceleration, toward the radar"),
     "along_track_velocity": ("m/s", "along-track velocity"),

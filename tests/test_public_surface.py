@@ -31,6 +31,7 @@ SMALL = {
     "rotating-isar": {"scene.scatterers": 10},
     "squint-autofocus": {"radar.swath": 32, "radar.pulses": 600, "ground.size": 32},
     "spotlight": {"radar.pulses": 64, "image.size": 32},
+    "refocus-image": {"ground.size": 96, "detect.max_smear": 32},
     "stripmap": {"radar.swath": 1800, "scene.clutter_points": 20},
 }
 

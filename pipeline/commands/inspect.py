@@ -12,6 +12,7 @@ from sarflow.pipeline.datasets import plain
 from sarflow.pipeline.readers.assemble import assemble
 from sarflow.pipeline.readers.contents import Array, Contents, shown, text_of
 from sarflow.pipeline.readers.files import expand, open_files
+from sarflow.pipeline.readers.images import image_advice
 from sarflow.pipeline.readers.keys import Keys
 from sarflow.pipeline.readers.missing import is_complete, starter
 from sarflow.pipeline.readers.options import InputOptions
@@ -76,6 +77,9 @@ def _advise(screen: Screen, path: str, contents: Contents, closing: ExitStack) -
     keys = Keys(contents, InputOptions(), (), closing)
     recipe = None
     screen.line()
+    if advice := image_advice(path, keys):
+        screen.line(advice)
+        return None
     try:
         samples = find_samples(keys)
         recipe = starter(path, samples, keys)

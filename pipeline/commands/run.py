@@ -64,7 +64,7 @@ def _hand_over(planned: Run, screen: Screen, exports: list[str], overwrite: bool
         screen.line(sentence)
     for step, text in planned.notes():
         screen.line(f"Note from {step}: {text}")
-        if planned.source and _found_nothing(text):
+        if planned.source and "compress" in planned.nodes and _found_nothing(text):
             screen.line(_CONVENTIONS)
     summary = planned.summary()
     for name in ("estimates", "image", "report"):

@@ -43,7 +43,7 @@ def assemble(keys: Keys) -> xr.Dataset:
     dim = dims[-1]
     sizes = dict(zip(dims, array.shape, strict=True))
     axis, attributes = _AXES[dim](keys, sizes[dim])
-    echo = xr.Dataset({"echo": lazy_variable(_levelled(array, samples, keys))}, {dim: axis}, attributes)
+    echo = xr.Dataset({"echo": lazy_variable(levelled(array, samples, keys))}, {dim: axis}, attributes)
     for key in ("step_interval", "antenna_length"):
         if (value := keys.number(key)) is not None:
             echo.attrs[key] = value
@@ -75,7 +75,7 @@ def assemble(keys: Keys) -> xr.Dataset:
     return echo
 
 
-def _levelled(array: Array, samples: Samples, keys: Keys) -> Array:
+def levelled(array: Array, samples: Samples, keys: Keys) -> Array:
     """The samples less their zero level, with their gains, and with the phase's sign as sarflow has it."""
     zero = keys.options.zero_level
     conjugate = keys.options.conjugate

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from sarflow.pipeline.readers import binary, groups, matlab, touchstone, wav
+from sarflow.pipeline.readers import binary, groups, matlab, mstar, sicd, tiff, touchstone, wav
 from sarflow.pipeline.readers.contents import Contents, damaged, reading
 from sarflow.pipeline.readers.cphd import open_cphd
 from sarflow.pipeline.readers.gotcha import is_gotcha, read_gotcha
@@ -18,10 +18,12 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NAMES_SHOWN = 6  # in a message
 _HEAD_BYTES = 4096
 _LEAST_USER_BLOCK = 512  # before an HDF5 file; a larger one is a power of two
-_FORMATS = "MATLAB, NumPy, HDF5, netCDF, Zarr, CPHD, Touchstone, WAV, text and flat binary files"
+_FORMATS = (
+    "MATLAB, NumPy, HDF5, netCDF, Zarr, CPHD, SICD, MSTAR, TIFF, Touchstone, WAV, text and flat binary files"
+)
 _OTHERS = {
     rb"\x1f\x8b\x08|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!": "is a compressed archive. Unpack it first.",
-    rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|NITF0": f"is a picture. sarflow reads {_FORMATS}.",
+    rb"\x89PNG|\xff\xd8\xff|NITF0": f"is a picture. sarflow reads {_FORMATS}.",
     rb"\x80[\4\5]\x95|\x80[\2\3][c}]": "is a Python pickle, which could run code. Save arrays with numpy.savez.",
     rb"version https://git-lfs": "is a Git LFS pointer. Fetch the data with `git lfs pull`.",
     rb"CDF\x05": "is netCDF of the kind CDF-5. Convert it to netCDF-4.",
@@ -123,6 +125,12 @@ def open_file(path: Path, options: InputOptions, closing: ExitStack) -> Contents
             return groups.open_netcdf3(path, closing)
         if head.startswith(b"CPHD/1."):
             return open_cphd(path)
+        if sicd.START.match(head) and options.dtype is None:
+            return sicd.open_sicd(path)
+        if mstar.START.match(head):
+            return mstar.open_mstar(path)
+        if tiff.START.match(head) and options.dtype is None:
+            return tiff.open_tiff(path, closing)
         if wav.START.match(head) and options.dtype is None:
             return wav.open_wav(path)
         if matlab.v4_header(head):

@@ -215,7 +215,9 @@ class Keys:
             )
         value = self.in_si(key, array).item()
         if (value <= 0 and key in _POSITIVE) or (
-            value == 0 and key in ("frequency_step", "range_step", "chirp_rate", "aspect_step", "rail_step")
+            value == 0
+            and key
+            in ("frequency_step", "range_step", "azimuth_step", "chirp_rate", "aspect_step", "rail_step")
         ):
             raise InputError(f"'{key}' cannot be {value:g}. Give its value: --set input.{key}=VALUE.")
         if key in self.taken:

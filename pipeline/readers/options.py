@@ -12,7 +12,7 @@ from sarflow.stages.contract import Parameters
 from sarflow.stages.limits import MAX_AXIS
 from sarflow.stages.quantities import to_si
 
-Dim = Literal["channel", "pulse", "fast_time", "frequency", "range", "iq"]
+Dim = Literal["channel", "pulse", "fast_time", "frequency", "range", "iq", "azimuth", "cross_range"]
 Stored = Literal[
     "int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64", "complex64", "complex128"
 ]
@@ -24,7 +24,7 @@ UNITS = {
         "Hz/s": "chirp_rate",
         "s": "fast_time start_delay step_interval pulse_duration slow_time start_time",
         "m": "range start_range range_step reference_range tx_position rx_position rail_step height "
-        "scene_centre antenna_length",
+        "scene_centre antenna_length azimuth_step",
         "m/s": "speed",
         "rad": "aspect_angle aspect_step",
         "dB": "pulse_gain_db",
@@ -111,7 +111,7 @@ class InputOptions(Parameters):
     imaginary: Name = None
     """The array that holds Q, if `variable` holds only I."""
     dims: Annotated[tuple[Dim, ...] | None, BeforeValidator(_split)] = None
-    """The array's axes in order, as "frequency,pulse": pulse; fast_time, frequency or range; channel; iq."""
+    """The array's axes in order: pulse; fast_time, frequency or range; channel; iq. An image has range, azimuth."""
     interleaved: bool = False
     """I and Q alternate along the samples of a real array."""
     iq_order: Annotated[Literal["iq", "qi", "iiqq"] | None, BeforeValidator(_lower)] = None
@@ -160,6 +160,8 @@ class InputOptions(Parameters):
     """Range of the first sample (m)."""
     range_step: Metres = None
     """From one range cell to the next (m)."""
+    azimuth_step: Metres = None
+    """From one pixel of a focused image to the next in azimuth (m)."""
     sample_rate: Hertz = None
     """Samples each second, along fast time, range or an FMCW sweep (Hz); I and Q count as one."""
     carrier_frequency: Hertz = None

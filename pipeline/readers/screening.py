@@ -1,6 +1,7 @@
 """Checks that need the samples themselves, made as each block of pulses is read."""
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from sarflow.stages.echo import IMPLAUSIBLE, require_finite
@@ -10,7 +11,32 @@ _LEAST_FILL = 99
 _WIDEST = 1e12  # powers and their sums must stay within single precision
 
 
+def screening_for(dataset: xr.Dataset) -> "Screening | ImageScreening":
+    return Screening(dataset.sizes["pulse"]) if "echo" in dataset else ImageScreening()
+
+
+class ImageScreening:
+    """Products mark where they have no data with NaN, which becomes 0."""
+
+    variable = "image"
+    dim = "range"  # along which it is read in blocks
+
+    def __init__(self) -> None:
+        self.missing = False
+
+    def take(self, pixels: NDArray, rows: slice) -> None:
+        if (missing := ~np.isfinite(pixels)).any():
+            pixels[missing] = 0
+            self.missing = True
+
+    def notes(self) -> list[str]:
+        return ["Pixels that are NaN or infinite are taken as 0."] if self.missing else []
+
+
 class Screening:
+    variable = "echo"
+    dim = "pulse"
+
     def __init__(self, pulses: int) -> None:
         self.lost = np.zeros(pulses, bool)
         self.peak = 0.0

@@ -15,9 +15,9 @@ from sarflow.catalogs.recipe import INPUT, Recipe, blaming
 from sarflow.catalogs.sources import own_digest
 from sarflow.catalogs.validation import validate
 from sarflow.pipeline.datasets import BLOCK_BYTES, plain
-from sarflow.pipeline.readers.assemble import assemble
 from sarflow.pipeline.readers.contents import Contents
 from sarflow.pipeline.readers.files import expand, open_files
+from sarflow.pipeline.readers.images import read_input, starts_from_image
 from sarflow.pipeline.readers.keys import Keys
 from sarflow.pipeline.readers.options import InputOptions
 from sarflow.stages.errors import InputError
@@ -30,6 +30,7 @@ class EchoSource:
     given: xr.Dataset | tuple[Path, ...]
     options: InputOptions
     folders: tuple[Path, ...] = ()  # where files that keys name are sought, after the data's own folder
+    wants_image: bool | None = None  # None leaves it to the file
 
     @classmethod
     def of(cls, given: Input | None, recipe: Recipe) -> "EchoSource | None":
@@ -42,7 +43,7 @@ class EchoSource:
             if isinstance(given, xr.DataTree):
                 given = given.to_dataset()
             if isinstance(given, xr.Dataset):
-                return cls(given, options, folders)
+                return cls(given, options, folders, starts_from_image(recipe))
             if given is None and own_paths is None:
                 if table:
                     raise InputError(
@@ -55,7 +56,8 @@ class EchoSource:
         if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
             raise InputError("the input must be an echo dataset, a path, or a list of paths.")
         folder = recipe.folders[0] if from_recipe else Path()
-        return cls(tuple(expand([folder / Path(path).expanduser() for path in paths])), options, folders)
+        files = tuple(expand([folder / Path(path).expanduser() for path in paths]))
+        return cls(files, options, folders, starts_from_image(recipe))
 
     @property
     def names(self) -> list[str]:
@@ -68,7 +70,8 @@ class EchoSource:
     def identity(self) -> dict[str, Any]:
         """All that the echo's cache key hashes."""
         with self._keys() as keys:
-            assemble(keys)  # so that a bad file or key is refused before a large file is read through
+            # A bad file or key is refused before a large file is read through.
+            is_image = "image" in read_input(keys, self.wants_image)
             content = (
                 _hash_dataset(self.given) if isinstance(self.given, xr.Dataset) else _hash_files(self.given)
             )
@@ -77,7 +80,7 @@ class EchoSource:
                 content += _hash_files(others)
         options = plain(self.options.model_dump(exclude_defaults=True))
         return {
-            "stage": "read",
+            "stage": "read image" if is_image else "read",
             "code": own_digest(__name__),
             "parameters": options,
             "content": content,
@@ -88,7 +91,7 @@ class EchoSource:
     def open(self) -> Iterator[xr.Dataset]:
         """The validated echo, lazy where the format allows."""
         with self._keys() as keys:
-            yield assemble(keys)
+            yield read_input(keys, self.wants_image)
 
     @contextmanager
     def _keys(self) -> Iterator[Keys]:

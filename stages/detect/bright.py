@@ -17,9 +17,9 @@ _CELL = 16  # pixels a side, of the coarse maps
 _BACKGROUND_CELLS = 9
 _STRIP_PIXELS = 2**21
 _CLUTTER_STRIDE = 3  # pixels between those that give a cell's clutter; neighbours are correlated anyway
-_DYNAMIC_RANGE = 1e-7  # the least clutter, by the brightest pixel: an image without noise still has sidelobes
+DYNAMIC_RANGE = 1e-7  # the least clutter, by the brightest pixel: an image without noise still has sidelobes
 _TINY = 1e-300
-_SIDELOBE_MARGIN = 4  # over a point's envelope, 1 / (rows x columns)^2
+SIDELOBE_MARGIN = 4  # over a point's envelope, 1 / (rows x columns)^2
 
 
 class BrightSearch(Parameters):
@@ -55,7 +55,7 @@ def find_bright(pixels: xr.Variable, halves: NDArray, parameters: BrightSearch) 
     strips = [_cell_maps(pixels[top : top + height].values) for top in range(0, pixels.shape[0], height)]
     highest, where, clutter, correlation = map(np.concatenate, zip(*strips, strict=True))
     clutter = ndimage.median_filter(clutter, _BACKGROUND_CELLS, mode="reflect")
-    clutter = np.maximum(clutter, _DYNAMIC_RANGE * highest.max() + _TINY)
+    clutter = np.maximum(clutter, DYNAMIC_RANGE * highest.max() + _TINY)
     ratios = 10 * np.log10(np.maximum(highest / clutter, _TINY))
     bright = ratios > parameters.threshold_db
 
@@ -67,7 +67,7 @@ def find_bright(pixels: xr.Variable, halves: NDArray, parameters: BrightSearch) 
         apart = np.abs(taken - pixel)
         is_padding = (pixel >= pixels.shape).any()
         is_neighbour = (apart < halves).all(axis=1).any()
-        sidelobes = _SIDELOBE_MARGIN * taken_levels / np.maximum(apart, 1).prod(axis=1) ** 2
+        sidelobes = SIDELOBE_MARGIN * taken_levels / np.maximum(apart, 1).prod(axis=1) ** 2
         if is_padding or is_neighbour or (highest[cell] < sidelobes).any():
             continue
         peaks.append(Peak(pixel, float(ratios[cell])))
@@ -86,8 +86,8 @@ def find_bright(pixels: xr.Variable, halves: NDArray, parameters: BrightSearch) 
 
 def _cell_maps(pixels: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """For each cell: its highest power, that pixel's index, its clutter, and the correlation along track."""
-    levels = _cells(power(pixels))
-    lagged = _cells(np.roll(pixels, -1, axis=1) * pixels.conj())
+    levels = cells(power(pixels))
+    lagged = cells(np.roll(pixels, -1, axis=1) * pixels.conj())
     clutter = noise_floor(levels[..., ::_CLUTTER_STRIDE], axis=-1)
     highest = levels.max(axis=-1)
     return (
@@ -98,8 +98,8 @@ def _cell_maps(pixels: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     )
 
 
-def _cells(values: NDArray) -> NDArray:
+def cells(values: NDArray, side: int = _CELL) -> NDArray:
     """(row of cells, column of cells, pixel), with the last cells filled by reflection."""
-    padded = np.pad(values, [(0, -size % _CELL) for size in values.shape], mode="reflect")
-    rows = len(padded) // _CELL
-    return padded.reshape(rows, _CELL, -1, _CELL).swapaxes(1, 2).reshape(rows, -1, _CELL**2)
+    padded = np.pad(values, [(0, -size % side) for size in values.shape], mode="reflect")
+    rows = len(padded) // side
+    return padded.reshape(rows, side, -1, side).swapaxes(1, 2).reshape(rows, -1, side**2)

@@ -15,6 +15,7 @@ from sarflow.stages.kernels.backprojection import Plane
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.labels import label, note
 from sarflow.stages.limits import MAX_PIXELS
+from sarflow.stages.model.aperture import aperture_attributes
 from sarflow.stages.model.geometry import antenna_positions, half_path, sight_lines, spatial_bandwidth
 from sarflow.stages.model.profiles import require_profiles
 from sarflow.stages.quantities import Height, Metres, Terrain
@@ -69,10 +70,11 @@ class Grid:
     x: NDArray
     plane: Plane
     notes: tuple[str, ...]
+    attributes: dict[str, Any]  # of the image: how it was formed
 
     def dataset(self, pixels: NDArray) -> xr.Dataset:
         """The image on this grid."""
-        image = xr.Dataset({"image": (("y", "x"), pixels)}, {"y": self.y, "x": self.x})
+        image = xr.Dataset({"image": (("y", "x"), pixels)}, {"y": self.y, "x": self.x}, self.attributes)
         if self.plane.heights is not None:
             image.coords["z"] = ("y", "x"), (self.plane.origin[2] + self.plane.heights).astype(np.float32)
         label(image, z=("m", "height of the terrain"))
@@ -127,7 +129,8 @@ def ground_grid(profiles: xr.Dataset, parameters: GridParameters) -> Grid:
     plane = Plane(np.array([x[0], y[0], centre[2]]), steps[0], steps[1], (len(y), len(x)))
     if isinstance(ground, Terrain):
         plane = plane.draped(_heights(ground, y, x) - centre[2])
-    return Grid(y, x, plane, notes)
+    weighting = parameters.model_dump(include=set(Window.model_fields))
+    return Grid(y, x, plane, notes, aperture_attributes(profiles, centre[2]) | weighting)
 
 
 def _heights(terrain: Terrain, y: NDArray, x: NDArray) -> NDArray:

@@ -28,6 +28,7 @@ ISAR = {
     "rotation_bound",
 }
 ITERATIVE = {"reconstruct"}  # each pass maps the whole image to the whole echo
+RESAMPLING = {"align_image"}  # makes the one array that a SICD is written from
 SUPERSEDED = {"undersample", "spotlight_autofocus", "pulse_autofocus"}  # released, and in no recipe
 
 
@@ -38,7 +39,7 @@ def is_bounded(stage):
 @pytest.mark.parametrize("name", built_in_stages())
 def test_a_stage_runs_in_blocks_or_reads_only_what_it_needs(name):
     stage = find_stage(name).load()
-    if name in ISAR | ITERATIVE | SUPERSEDED:
+    if name in ISAR | ITERATIVE | RESAMPLING | SUPERSEDED:
         assert stage.needs.needs_whole and "whole" in stage.function.__doc__
     else:
         assert is_bounded(stage), "Declare `whole` or `lazy` with @stage."

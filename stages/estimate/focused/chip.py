@@ -1,5 +1,6 @@
-"""A target's chip of a stripmap image, and the search for the motion that focuses it."""
+"""A target's chip of an image, and the search for the motion that focuses it."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,18 +14,58 @@ from sarflow.stages.model.strip import Pass
 
 _MOST_STEPS = 500  # of speed, on each side of 0
 _LEAST_ROWS = 16  # that the search looks at
-_SPEED_STEP = 1e-3  # m/s, of a finite difference
+_SPEED_STEP = 1e-3  # of drift, in a finite difference
 
 
 @dataclass(frozen=True)
-class Chip:
-    """Its spectrum lies on (range, rising Doppler), with range upsampled twice.
+class Refocusable(ABC):
+    """A spectrum on (range, rising Doppler), with range upsampled twice, that one number refocuses: its drift."""
+
+    spectrum: NDArray
+
+    @abstractmethod
+    def phase(self, drift: float) -> NDArray:
+        """What refocuses each Doppler bin (rad)."""
+
+    def phase_slope(self, drift: float) -> NDArray:
+        """The derivative of `phase` by the drift."""
+        return (self.phase(drift + _SPEED_STEP) - self.phase(drift - _SPEED_STEP)) / (2 * _SPEED_STEP)
+
+    def focused_spectrum(self, drift: float) -> NDArray:
+        return self.spectrum * phasor(self.phase(drift))
+
+    def image(self, drift: float) -> NDArray:
+        """Refocused, and upsampled twice in both directions."""
+        return refocused(self.spectrum, self.phase(drift))
+
+    def sharpest_drift(self, fastest: float) -> float:
+        """The drift, within `fastest` either way, of the greatest sum |image|^4 over the strongest rows."""
+        drifts = trial_speeds(fastest, self.phase(fastest), _MOST_STEPS)
+        best = drifts[np.argmin([self.blur(drift) for drift in drifts])]
+        return self.polished(best, reach=drifts[1] - drifts[0])
+
+    def polished(self, drift: float, reach: float) -> float:
+        """The sharpest drift within `reach` of this one."""
+        bounds = (drift - reach, drift + reach)
+        return float(optimize.minimize_scalar(self.blur, bounds=bounds, options={"xatol": 1e-4 * reach}).x)
+
+    def blur(self, drift: float) -> float:
+        return -sharpness(power(refocused(self._strongest_rows, self.phase(drift))))
+
+    @cached_property
+    def _strongest_rows(self) -> NDArray:
+        by_energy = np.argsort(-power(self.spectrum).sum(axis=1))
+        return self.spectrum[by_energy[: max(_LEAST_ROWS, len(by_energy) // 4)]]
+
+
+@dataclass(frozen=True)
+class Chip(Refocusable):
+    """A chip of a stripmap image.
 
     A `drift` is the speed along track (m/s), relative to the scene as it was focused, of a target that has no
     other motion: it passes the platform at `passing_speed(drift)`.
     """
 
-    spectrum: NDArray
     strip: Pass
     slant_range: float  # m, of the target
     range_step: float  # m, between rows
@@ -68,21 +109,9 @@ class Chip:
         return replace(self.strip, speed=self.passing_speed(drift), doppler_centroid=centroid)
 
     def phase(self, drift: float) -> NDArray:
-        """What refocuses each Doppler bin (rad)."""
         wanted = self.own_pass(drift).azimuth_phase(self.dopplers + self.doppler_shift)
         had = self.strip.azimuth_phase(self.dopplers, self.strip.speed - self.focused)
         return self.slant_range * (wanted - had)
-
-    def phase_slope(self, drift: float) -> NDArray:
-        """The derivative of `phase` by the drift (rad s/m)."""
-        return (self.phase(drift + _SPEED_STEP) - self.phase(drift - _SPEED_STEP)) / (2 * _SPEED_STEP)
-
-    def focused_spectrum(self, drift: float) -> NDArray:
-        return self.spectrum * phasor(self.phase(drift))
-
-    def image(self, drift: float) -> NDArray:
-        """Refocused, and upsampled twice in both directions."""
-        return refocused(self.spectrum, self.phase(drift))
 
     def migration(self, drift: float) -> NDArray:
         """How far each Doppler bin of the target lies beyond its range (m)."""
@@ -101,22 +130,3 @@ class Chip:
         wavenumbers = wavenumbers - self.strip.azimuth_phase(self.dopplers)
         shifted = fft.fft(self.spectrum, axis=0) * phasor(wavenumbers * self.migration(drift))
         return replace(self, spectrum=fft.ifft(shifted, axis=0))
-
-    def sharpest_drift(self, fastest: float) -> float:
-        """The drift, within `fastest` either way, of the greatest sum |image|^4 over the strongest rows."""
-        drifts = trial_speeds(fastest, self.phase(fastest), _MOST_STEPS)
-        best = drifts[np.argmin([self.blur(drift) for drift in drifts])]
-        return self.polished(best, reach=drifts[1] - drifts[0])
-
-    def polished(self, drift: float, reach: float) -> float:
-        """The sharpest drift within `reach` of this one."""
-        bounds = (drift - reach, drift + reach)
-        return float(optimize.minimize_scalar(self.blur, bounds=bounds, options={"xatol": 1e-4 * reach}).x)
-
-    def blur(self, drift: float) -> float:
-        return -sharpness(power(refocused(self._strongest_rows, self.phase(drift))))
-
-    @cached_property
-    def _strongest_rows(self) -> NDArray:
-        by_energy = np.argsort(-power(self.spectrum).sum(axis=1))
-        return self.spectrum[by_energy[: max(_LEAST_ROWS, len(by_energy) // 4)]]

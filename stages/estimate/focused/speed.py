@@ -16,6 +16,7 @@ from sarflow.stages.estimate.focused.history import History, measure_history
 from sarflow.stages.estimate.focused.misfit import LARGE_MISFIT
 from sarflow.stages.estimate.focused.motion import QUANTITIES, motion_row
 from sarflow.stages.estimate.focused.search import Cut, Imaging, chip_of, focus_target
+from sarflow.stages.estimate.focused.shares import leading_share
 from sarflow.stages.estimate.rows import Row, add_flag
 from sarflow.stages.estimate.tolerances import Budget
 from sarflow.stages.estimates import estimates_dataset, strongest_first
@@ -23,6 +24,7 @@ from sarflow.stages.image.windows import Window
 from sarflow.stages.kernels.detection import explained_at_rest
 from sarflow.stages.kernels.quality import contrast, entropy
 from sarflow.stages.labels import label, note
+from sarflow.stages.model.box import Box
 from sarflow.stages.model.strip import Pass
 
 AT_THE_EDGE = "the sharpest focus lies at the edge of the search; raise 'max_along_track_velocity'"
@@ -32,12 +34,6 @@ PHASE_LEFT = "phase of third to fifth order is left over its Doppler band, so it
 _TARGET_PIXELS = 64  # in range, by default
 _LEAST_HALF = 16  # pixels
 _SMEAR_BANDS = 64  # of Doppler, in which the delay of a defocused target is taken
-_ASSUMPTIONS = {
-    "track": "that the platform does not sway",
-    "acceleration": "that the target neither brakes nor turns",
-    "offset": "that the target is abreast in the middle of the time that it is seen",
-    "range": "that the absolute range is right",
-}
 _NAMES = (
     "slant_range",
     "along_track_position",
@@ -129,13 +125,9 @@ def _chip_halves(
 
 
 def _cut(image: xr.Dataset, peak: Peak, halves: NDArray) -> Cut:
-    pixels = image["image"].variable
-    first = np.maximum(peak.pixel - halves, 0)
-    last = np.minimum(peak.pixel + halves, pixels.shape)
-    inside = pixels[first[0] : last[0], first[1] : last[1]].values
-    outside = np.transpose([first - (peak.pixel - halves), (peak.pixel + halves) - last])
+    box = Box(*peak.pixel - halves, *peak.pixel + halves)
     return Cut(
-        pixels=np.pad(inside, outside),
+        pixels=box.read(image["image"].variable),
         slant_range=image["range"].values[peak.pixel[0]],
         position=image["cross_range"].values[peak.pixel[1]],
         snr_db=peak.snr_db,
@@ -197,16 +189,7 @@ def _row(target: _Refocused, imaging: Imaging, platform: Platform, parameters: B
 
 def _notes(rows: Sequence[Mapping]) -> Iterator[str]:
     """What the measured targets' values rest on, and why some are NaN."""
-    if not rows:
-        return
-    movers = [row for row in rows if not row["still"]] or rows
-    shares = {key: np.median([row["shares"][key] for row in movers]) for key in _ASSUMPTIONS}
-    key = max(shares, key=lambda each: shares[each])
-    if shares[key]:
-        yield (
-            f"The systematic error of 'along_track_velocity' comes most ({shares[key]:.2g} m/s) from assuming "
-            f"{_ASSUMPTIONS[key]}. 'estimate.tolerance.{key}' changes it."
-        )
+    yield from leading_share(rows)
     if count := sum(np.isnan(row["range_rate"]) for row in rows):
         yield f"'range_rate' is NaN for {count} of the targets: the range walk does not settle the Doppler ambiguity."
     if count := sum(np.isnan(row["doppler_offset"]) for row in rows):
