@@ -81,6 +81,8 @@ def validate_echo(dataset: xr.Dataset) -> xr.Dataset:
         given = dataset.get("rx_position", dataset["tx_position"])
         by_channel = "channel" in given.dims and "channel" in result.dims
         result["rx_position"] = _positions(given, ("channel", "pulse", "xyz")[not by_channel :])
+        if "beam_centre" in dataset.variables:
+            result["beam_centre"] = _positions(dataset["beam_centre"], ("pulse", "xyz"))
     elif "rx_position" in dataset.variables:
         raise InputError("it has 'rx_position' but no 'tx_position'. Add it; one antenna needs only that.")
     if dim == "range" and {"response", "coverage"} <= set(dataset.variables):

@@ -21,6 +21,7 @@ COMMON: Labels = {
     "aspect_angle": ("rad", "known angle of the target"),
     "tx_position": ("m", "transmitter position"),
     "rx_position": ("m", "receiver position"),
+    "beam_centre": ("m", "where the beam points"),
     "reference_range": ("m", "reference range"),
     "range_frequency": ("Hz", "frequency above the carrier"),
     "response": ("1", "power spectrum of a point's response"),

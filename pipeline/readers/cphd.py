@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from sarflow.pipeline.readers.collection import describe_collection
 from sarflow.pipeline.readers.contents import Array, Contents, Window, as_complex, dotted, require_length
+from sarflow.pipeline.readers.cphd_vectors import Band, mend_vectors
 from sarflow.stages.errors import InputError
 from sarflow.stages.limits import MAX_AXIS
 from sarflow.stages.model.geometry import half_path
 
-_DRIFT = 0.01  # of a step, by which the frequencies of one pulse may differ from another's
+_FIXED = 0.01  # m, that a fixed reference point may stray
 
 
 def open_cphd(path: Path) -> Contents:
@@ -40,6 +41,7 @@ def open_cphd(path: Path) -> Contents:
         )
     sample_type = cphd.binary_format_string_to_dtype(tree.findtext("{*}Data/{*}SignalArrayFormat"))
     contents = Contents(version.strip().replace("/", " "))
+    sign = _sign(tree, contents.notes)
     channels = tree.findall("{*}Data/{*}Channel")
     for channel in channels:
         pulses, samples, pvp_offset, signal_offset = (
@@ -54,15 +56,19 @@ def open_cphd(path: Path) -> Contents:
         signal = Array.mapped(path, signal_offset, (pulses, samples), sample_type.newbyteorder(">"))
         pvp_offset += int(header["PVP_BLOCK_BYTE_OFFSET"])
         vectors = Array.mapped(path, pvp_offset, (pulses,), cphd.get_pvp_dtype(tree).newbyteorder(">")).read()
+        vectors, empty = mend_vectors(vectors)
+        band = Band.of(vectors, empty, samples)
         origin = vectors["SRPPos"][pulses // 2].astype(float)
         place = wgs84.cartesian_to_geodetic(origin)
         axes = np.stack([wgs84.east(place), wgs84.north(place), wgs84.up(place)], axis=1)
         arrays = _geometry(vectors, origin, axes) | {
-            "echo": _echo(signal, vectors, int(tree.findtext("{*}Global/{*}SGN"))),
-            "frequency": _frequency(vectors, samples),
+            "echo": band.laid_out(_echo(signal, vectors, empty, sign)),
+            "frequency": Array.of(band.frequency, ("frequency",)),
         }
         prefix = channel.findtext("{*}Identifier") if len(channels) > 1 else ""
         contents.arrays |= {dotted(prefix, name): array for name, array in arrays.items()}
+        notes = [*band.notes(samples), *_notes(arrays, empty)]
+        contents.notes += [f"Channel {prefix}: {text}" if prefix else text for text in notes]
     contents.add_attributes("", {"collection": describe_collection(tree, place, vectors)})
     contents.notes.append(
         f"x is east, y north and z up from the reference point, at latitude {place[0]:.6f}, longitude "
@@ -76,34 +82,54 @@ def _geometry(vectors: Any, origin: NDArray, axes: NDArray) -> dict[str, Array]:
         (vectors[name] - origin) @ axes for name in ("TxPos", "RcvPos", "SRPPos")
     )
     time = (vectors["TxTime"] + vectors["RcvTime"]) / 2
-    return {
+    arrays = {
         "tx_position": Array.of(transmitter, ("pulse", "xyz")),
         "rx_position": Array.of(receiver, ("pulse", "xyz")),
         "reference_range": Array.of(half_path(reference, transmitter, receiver), ("pulse",)),
         "slow_time": Array.of(time - time[len(time) // 2], ("pulse",)),
     }
+    if np.ptp(reference, axis=0).max() > _FIXED:
+        arrays["beam_centre"] = Array.of(reference, ("pulse", "xyz"))
+    return arrays
 
 
-def _echo(signal: Array, vectors: Any, sign: int) -> Array:
+def _sign(tree: Any, notes: list[str]) -> int:
+    """The sign of the phase that the samples follow."""
+    stated = int(tree.findtext("{*}Global/{*}SGN"))
+    collector = tree.findtext("{*}CollectionID/{*}CollectorName") or ""
+    if stated < 0 or "capella" not in collector.lower():
+        return stated
+    notes.append(
+        "The phase's sign is taken as -1: Capella's files follow that, though they state SGN = +1. "
+        "If the image is turned by 180 degrees, set input.conjugate=true."
+    )
+    return -1
+
+
+def _echo(signal: Array, vectors: Any, empty: NDArray, sign: int) -> Array:
     samples = as_complex(signal)
     gain = np.ones(len(vectors), np.float32)
     if "AmpSF" in vectors.dtype.names:
-        gain *= vectors["AmpSF"]
+        gain[~empty] = vectors["AmpSF"][~empty]
 
     def fetch(window: Window) -> NDArray:
         values = samples.read(window) * gain[window[0], None]
+        values[empty[window[0]]] = 0
         return values.conj() if sign > 0 else values
 
     return replace(samples, fetch=fetch, dims=("pulse", "frequency"))
 
 
-def _frequency(vectors: Any, samples: int) -> Array:
-    first = vectors["SC0"].astype(float)
-    step = vectors["SCSS"].astype(float)
-
-    def fetch(window: Window) -> NDArray:
-        if max(np.ptp(first), np.ptp(first + samples * step)) > _DRIFT * step.mean():
-            raise InputError("its frequencies (SC0, SCSS) vary from pulse to pulse. Resample it to one axis.")
-        return (first.mean() + step.mean() * np.arange(samples))[window]
-
-    return Array((samples,), np.dtype(float), fetch, ("frequency",))
+def _notes(arrays: dict[str, Array], empty: NDArray) -> list[str]:
+    notes = []
+    if empty.any():
+        notes.append(
+            f"{empty.sum()} pulses, from pulse {empty.argmax()} on, are empty vectors. They count as dropped."
+        )
+    if "beam_centre" in arrays:
+        first, last = (f"({x:.0f}, {y:.0f})" for x, y, _ in arrays["beam_centre"].read()[[0, -1]])
+        notes.append(
+            f"The reference point moves from {first} to {last} m. In `spotlight`, a pixel takes only the pulses "
+            "that light it."
+        )
+    return notes

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from sarflow.pipeline.readers.contents import dotted
 from sarflow.pipeline.readers.fmcw import is_fmcw
 from sarflow.pipeline.readers.keys import Keys
 from sarflow.stages.echo import axis_step
@@ -71,6 +72,14 @@ def add_geometry(echo: xr.Dataset, keys: Keys, dim: str) -> None:
     if keys.given("rail_step"):
         stops = np.arange(sizes["pulse"]) - (sizes["pulse"] - 1) / 2
         echo["tx_position"] = (("pulse", "xyz"), keys.on_rail(keys.value("rail_step") * stops))
+    beam = keys.contents.arrays.get(dotted(keys.anchor.rpartition(".")[0], "beam_centre"))
+    if (
+        keys.labelled
+        and beam is not None
+        and beam.dims == ("pulse", "xyz")
+        and beam.shape[0] == sizes["pulse"]
+    ):
+        echo["beam_centre"] = (beam.dims, beam.read())
     if (angles := _aspect_angle(keys, sizes["pulse"])) is not None:
         echo["aspect_angle"] = ("pulse", angles)
     if (time := _slow_time(keys, sizes["pulse"], straight or "tx_position" in echo)) is not None:
@@ -139,6 +148,8 @@ def cut_pulses(echo: xr.Dataset, keys: Keys) -> xr.Dataset:
         )
     keys.notes.append(f"{len(kept)} of the {count} pulses are taken, from {kept[0]} to {kept[-1]}.")
     part = echo.isel(pulse=keys.options.kept_pulses)
+    if "beam_centre" in part and not keys.given("scene_centre"):
+        part.attrs["scene_centre"] = part["beam_centre"].values[len(kept) // 2].tolist()
     if "slow_time" not in part or "tx_position" in part or keys.given("start_time"):
         return part
     time = part["slow_time"].values

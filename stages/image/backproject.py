@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from scipy import fft
 
 from sarflow.stages.contract import IN_PLACE, Tasks, stage
 from sarflow.stages.image.grid import ImageParameters, ground_grid
+from sarflow.stages.image.moving_beam import lit_sum
 from sarflow.stages.image.windows import Window
 from sarflow.stages.kernels.backprojection import Plane, Pulses, backproject_plane
 from sarflow.stages.labels import note
+from sarflow.stages.model.footprint import Footprint
 from sarflow.stages.model.gates import pulse_blocks
 from sarflow.stages.model.geometry import antenna_positions
 from sarflow.stages.model.profiles import Profiles
@@ -39,6 +42,7 @@ def backproject(profiles: xr.Dataset, parameters: ImageParameters, tasks: Tasks 
     image(p) = sum of w profile(r) exp(+j 4 pi carrier_frequency r / c) over pulses and channels, where
     r = R(p) - reference_range and R is the exact half path. The weights w sum to 1, so a point of amplitude A
     that every pulse lights peaks at A. A mover comes out displaced and smeared. Pulse times are not needed.
+    If the echo has a `beam_centre` that moves, each pixel takes only the pulses that light it.
     Each task forms a band of rows, and reads only the gates that its pixels lie in.
 
     Returns `image` (complex64) on (y, x), in m. On terrain, the coordinate `z` is each pixel's height.
@@ -88,6 +92,7 @@ class Former:
     scene: Plane  # all of the image
     frame: Frame | None = None
     weigh_band: bool = True
+    weigh_pulses: bool = True
     edit: Edit | None = None
 
     def blocks(self, profiles: xr.Dataset, plane: Plane, aperture: range) -> Iterator[Pulses]:
@@ -102,7 +107,7 @@ class Former:
                 transmitter = transmitter - self.frame.displacement[pulses]
                 receiver = receiver - self.frame.displacement[pulses]
                 remainder = self.frame.remainder[:, pulses]
-            taper = self.window.weights(profiles.sizes["pulse"], run)
+            taper = (self.window if self.weigh_pulses else Window()).weights(profiles.sizes["pulse"], run)
             bounds = [each.range_bounds(transmitter, receiver) + remainder for each in (plane, self.scene)]
             for rows, block, live in pulse_blocks(unread, *bounds):
                 if self.edit is not None:
@@ -148,6 +153,8 @@ def in_parts(
     jobs = [(scene.part(*part), pulses) for part in parts for pulses in apertures]
     # The terrain travels with the parts. The former needs only the scene's extent.
     level = replace(former, scene=replace(scene, heights=None))
+    if former.frame is None and Footprint.of(profiles) is not None:
+        add = partial(_where_lit, add)
     sums = tasks.map(add, jobs, tasks.share(profiles), tasks.share(level))
     image = np.empty(scene.shape, np.complex64)
     for index, part in enumerate(parts):
@@ -155,6 +162,16 @@ def in_parts(
         pixels = sum((each.pixels for each in others), first.pixels)
         np.multiply(pixels, np.float32(1 / (sum(each.weight for each in own) or 1)), out=image[part])
     return image
+
+
+def _where_lit(
+    add: Callable[..., Sum], job: tuple[Plane, range], profiles: xr.Dataset, former: Former
+) -> Sum:
+    footprint = Footprint.of(profiles)
+    assert footprint is not None
+    flat = replace(former, weigh_pulses=False)
+    pixels, weight = lit_sum(lambda *part: add(part, profiles, flat).pixels, *job, footprint, former.window)
+    return Sum(pixels, weight * profiles.sizes.get("channel", 1))
 
 
 def runs(pulses: range, length: int) -> list[range]:

@@ -16,6 +16,7 @@ from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.labels import label, note
 from sarflow.stages.limits import MAX_PIXELS
 from sarflow.stages.model.aperture import aperture_attributes
+from sarflow.stages.model.footprint import one_dwell
 from sarflow.stages.model.geometry import antenna_positions, half_path, sight_lines, spatial_bandwidth
 from sarflow.stages.model.profiles import require_profiles
 from sarflow.stages.quantities import Height, Metres, Terrain
@@ -98,6 +99,7 @@ def grid_axes(centre: NDArray, size: NDArray, spacing: NDArray) -> tuple[NDArray
 def ground_grid(profiles: xr.Dataset, parameters: GridParameters) -> Grid:
     """The grid of these parameters, with what they leave open taken from the data."""
     require_profiles(profiles)
+    profiles, travel = one_dwell(profiles)
     given = parameters.centre or ()
     centre = np.array([*given, *profiles.attrs["scene_centre"][len(given) :]], float)
     ground = parameters.height if isinstance(parameters, ImageParameters) else None
@@ -111,6 +113,7 @@ def ground_grid(profiles: xr.Dataset, parameters: GridParameters) -> Grid:
         size = np.array(parameters.size)
     else:
         middle, extent = _recorded_scene(profiles, centre)
+        extent = extent + travel[1::-1]
         wanted = np.maximum(np.ceil(extent / spacing), 1)
         size = np.minimum(wanted, np.maximum(_DEFAULT_SIDE, _DEFAULT_SIDE**2 // wanted[::-1])).astype(int)
         if not given:
