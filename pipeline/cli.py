@@ -219,9 +219,15 @@ def reproduce(
 
 
 @app.command()
-def inspect(path: Annotated[str, typer.Argument(metavar="PATH")], as_json: Json = False) -> None:
-    """Say what a data file or a stored result holds."""
-    _call("inspect:inspect", as_json, path=path)
+def inspect(
+    path: Annotated[
+        str, typer.Argument(metavar="PATH", help="A file, a stored result, or a recipe that names a file.")
+    ],
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Say what a data file or a stored result holds, and which signs and orders focus it best."""
+    _call("inspect:inspect", as_json, path=path, settings=_last_of_each(settings or []))
 
 
 @app.command()

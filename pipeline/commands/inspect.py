@@ -1,22 +1,23 @@
 """`sarflow inspect`."""
 
 import json
-from contextlib import ExitStack
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from sarflow.catalogs.recipe import blaming
+from sarflow.catalogs.recipe import INPUT, Recipe
+from sarflow.catalogs.text import parse_setting
+from sarflow.pipeline.commands.conventions import show_conventions
 from sarflow.pipeline.datasets import plain
 from sarflow.pipeline.readers.assemble import assemble
-from sarflow.pipeline.readers.contents import Array, Contents, shown, text_of
-from sarflow.pipeline.readers.files import expand, open_files
-from sarflow.pipeline.readers.images import image_advice
+from sarflow.pipeline.readers.contents import Array, shown, text_of
+from sarflow.pipeline.readers.images import image_advice, is_image
 from sarflow.pipeline.readers.keys import Keys
 from sarflow.pipeline.readers.missing import is_complete, starter
-from sarflow.pipeline.readers.options import InputOptions
 from sarflow.pipeline.readers.samples import find_samples
+from sarflow.pipeline.readers.source import EchoSource
 from sarflow.pipeline.tables import Table, target_table, transposed
 from sarflow.pipeline.terminal import Screen
 from sarflow.pipeline.upkeep import open_result
@@ -26,24 +27,22 @@ _MOST_ROWS = 200
 _LONGEST_VECTOR = 2**20  # whose ends are shown
 
 
-def inspect(path: str) -> dict[str, Any]:
+def inspect(path: str, settings: Sequence[str] = ()) -> dict[str, Any]:
     stored = open_result(path, verified=False) if "://" in path else None
-    files = expand([Path(path).expanduser()] if stored is None else [])
+    source = _source(path, stored, settings)
     screen = Screen()
-    with blaming(path), ExitStack() as closing:
-        contents = (
-            open_files(files, InputOptions(), closing) if stored is None else Contents.of(stored, "Zarr")
-        )
+    with source.keys(path) as keys:
+        contents = keys.contents
         arrays = {name: each for name, each in contents.arrays.items() if not each.attribute}
         rows = [
             [name, _dimensions(each), _type(each), each.units, _glimpse(each)]
             for name, each in list(arrays.items())[:_MOST_ROWS]
         ]
-        title = f"{path}: {contents.format}"
+        title = f"{path}: {contents.format if stored is None else 'Zarr'}"
         if rows:
             screen.table(Table(title, ["variable", "dimensions", "type", "units", "values"], rows))
         else:
-            screen.line(f"{title}, {files[0].stat().st_size:,} bytes")
+            screen.line(f"{title}, {Path(source.names[0]).stat().st_size:,} bytes")
         if len(arrays) > len(rows):
             screen.line(f"{len(arrays) - len(rows)} more are listed by --json.")
         attributes = plain({name: _value(each) for name, each in contents.arrays.items() if each.attribute})
@@ -51,7 +50,8 @@ def inspect(path: str) -> dict[str, Any]:
             screen.line(f"{name} = {value if isinstance(value, str) else json.dumps(value)}")
         if table := target_table("Targets", _targets(arrays)):
             screen.table(transposed(table))
-        recipe = _advise(screen, path, contents, closing)
+        recipe = _advise(screen, path, keys)
+        focus = _try_conventions(screen, keys)
     variables = {
         name: {
             "dims": list(each.dims or ()),
@@ -63,42 +63,64 @@ def inspect(path: str) -> dict[str, Any]:
     }
     return {
         "path": path,
-        "format": contents.format,
+        "format": contents.format if stored is None else "Zarr",
         "variables": variables,
         "attributes": attributes,
         "starter": recipe,
+        "focus": focus,
     }
 
 
-def _advise(screen: Screen, path: str, contents: Contents, closing: ExitStack) -> str | None:
+def _source(path: str, stored: xr.Dataset | None, settings: Sequence[str]) -> EchoSource:
+    """The file, or a recipe's, with the keys so far. Those of other steps may stay, as in a run's command."""
+    is_recipe = path.endswith(".toml")
+    keys = {key: value for key, value in map(parse_setting, settings) if key.partition(".")[0] == INPUT}
+    recipe = Recipe.load(path if is_recipe else "spotlight").with_settings(keys)
+    source = EchoSource.of(None if is_recipe else path if stored is None else stored, recipe)
+    if source is None:
+        raise InputError(f"{path}: the recipe names no file. Give it input.path, or inspect the file itself.")
+    return source
+
+
+def _advise(screen: Screen, path: str, keys: Keys) -> str | None:
     """Say how the file would be read, and return a recipe to fill in."""
-    if contents.is_result:
+    if keys.contents.is_result:
         return None
-    keys = Keys(contents, InputOptions(), (), closing)
+    typed = path.endswith(".toml") or bool(keys.options.model_fields_set)
     recipe = None
     screen.line()
     if advice := image_advice(path, keys):
         screen.line(advice)
         return None
     try:
-        samples = find_samples(keys)
-        recipe = starter(path, samples, keys)
-        if is_complete(samples, keys):
-            echo = assemble(Keys(contents, InputOptions(), (), closing))
+        samples = find_samples(found := keys.anew())
+        recipe = None if typed else starter(path, samples, found)
+        if typed or is_complete(samples, found):
+            echo = assemble(keys.anew())
             sizes = ", ".join(f"{dim}: {size}" for dim, size in echo["echo"].sizes.items())
-            screen.line(f"With no further keys, --input reads it as an echo of {sizes}.")
+            screen.line(
+                f"With {'these' if typed else 'no further'} keys, --input reads it as an echo of {sizes}."
+            )
             for text in echo.attrs.get("notes", []):
                 screen.line(f"Note: {text}")
-            if keys.labelled:
+            if found.labelled and keys.contents.format != "Touchstone":
                 return recipe
     except InputError as error:
-        screen.line(f"As an echo: {error}")
+        screen.line(f"As an echo: {error}".partition("\n`sarflow inspect` on it")[0])
     if recipe:
         screen.line(
-            "Save this as my-radar.toml, fill in the blanks that apply, then: sarflow run my-radar.toml\n"
+            "Save this as my-radar.toml, and fill in the blanks that apply. `sarflow inspect my-radar.toml` then "
+            "tries the signs and orders, and `sarflow run my-radar.toml` runs it.\n"
         )
         screen.line(recipe)
     return recipe
+
+
+def _try_conventions(screen: Screen, keys: Keys) -> dict[str, Any] | None:
+    try:
+        return None if keys.contents.is_result or is_image(keys) else show_conventions(screen, keys.anew())
+    except InputError:  # what is lacking has been said
+        return None
 
 
 def _dimensions(array: Array) -> str:

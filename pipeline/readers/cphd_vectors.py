@@ -11,7 +11,6 @@ from sarflow.stages.kernels.point_response import interpolator, read_tracks
 
 _NEEDED = ("TxTime", "RcvTime", "TxPos", "RcvPos", "SRPPos", "SC0", "SCSS")
 _ROUNDING = 1e-3  # of a step; a band that moves less leaves a phase error under 0.004 rad
-_WIDEST_BAND = 4  # of all vectors together, in those of one
 
 
 def mend_vectors(vectors: NDArray) -> tuple[NDArray, NDArray]:
@@ -52,7 +51,7 @@ def _continued(values: NDArray, known: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Band:
-    """One axis of frequencies for all vectors, which covers their signal and leaves out their guard bands."""
+    """One axis of frequencies for all vectors, over the band that the signal of a typical one fills."""
 
     frequency: NDArray
     first: NDArray  # (vector,): frequency of sample 0, Hz
@@ -75,9 +74,9 @@ class Band:
         drift = np.abs(first - start) + samples * np.abs(step - spacing)
         moves = bool(drift.max() > _ROUNDING * spacing)
         ends = (first + edges * step - start) / spacing
-        lowest = np.ceil(ends[0].min() - _ROUNDING)
-        highest = np.floor(ends[1].max() + _ROUNDING)
-        if highest - lowest > _WIDEST_BAND * samples:
+        lowest = np.ceil(np.median(ends[0]) - _ROUNDING)
+        highest = np.floor(np.median(ends[1]) + _ROUNDING)
+        if ends[0].max() > highest or ends[1].min() < lowest:
             raise InputError(
                 "its vectors lie on bands far apart (SC0, SCSS). Save each band as a channel of its own."
             )

@@ -72,6 +72,12 @@ class Keys:
         self.labelled = False
         self.rail = False  # whether positions were given along one line
 
+    def anew(self, options: InputOptions | None = None) -> "Keys":
+        """The same file with nothing yet looked up, and perhaps with other keys."""
+        fresh = Keys(self.contents, options or self.options, self.folders, self.closing)
+        fresh.files = self.files
+        return fresh
+
     def settle_on(self, name: str, lengths: tuple[int, ...], labelled: bool) -> None:
         """Say which array holds the samples: its neighbours come first, and vectors must fit its axes."""
         self.anchor = name

@@ -69,7 +69,7 @@ class EchoSource:
 
     def identity(self) -> dict[str, Any]:
         """All that the echo's cache key hashes."""
-        with self._keys() as keys:
+        with self.keys() as keys:
             # A bad file or key is refused before a large file is read through.
             is_image = "image" in read_input(keys, self.wants_image)
             content = (
@@ -90,12 +90,13 @@ class EchoSource:
     @contextmanager
     def open(self) -> Iterator[xr.Dataset]:
         """The validated echo, lazy where the format allows."""
-        with self._keys() as keys:
+        with self.keys() as keys:
             yield read_input(keys, self.wants_image)
 
     @contextmanager
-    def _keys(self) -> Iterator[Keys]:
-        with blaming(self.label), ExitStack() as closing:
+    def keys(self, label: str = "") -> Iterator[Keys]:
+        """What the input holds, with its keys. A refusal begins with `label`, by default the input's name."""
+        with blaming(label or self.label), ExitStack() as closing:
             if isinstance(self.given, xr.Dataset):
                 yield Keys(Contents.of(self.given), self.options, self.folders, closing)
             else:

@@ -43,13 +43,13 @@ def lit_sum(
         doppler, lit = footprint.view(points, middle)
         if not lit.any():
             continue
-        box = _span(lit.any(axis=1)), _span(lit.any(axis=0))
+        box = _span(lit, 0), _span(lit, 1)
         weights = lit[box] * (window.taper(doppler[box]) if is_strip else over_pulses[middle])
         run = range(max(first, aperture.start), min(first + length, aperture.stop))
         image[box] += weights.astype(np.float32) * form(plane.part(*box), run)
     return image, float(dwell_weight * len(aperture) / count)
 
 
-def _span(marked: NDArray) -> slice:
-    places = np.flatnonzero(marked)
+def _span(marked: NDArray, axis: int) -> slice:
+    places = np.flatnonzero(marked.any(axis=1 - axis))
     return slice(places[0], places[-1] + 1)
