@@ -133,7 +133,9 @@ def ground_grid(profiles: xr.Dataset, parameters: GridParameters) -> Grid:
     if isinstance(ground, Terrain):
         plane = plane.draped(_heights(ground, y, x) - centre[2])
     weighting = parameters.model_dump(include=set(Window.model_fields))
-    return Grid(y, x, plane, notes, aperture_attributes(profiles, centre[2]) | weighting)
+    # In a strip, each pixel has an aperture of its own.
+    aperture = {} if travel.any() else aperture_attributes(profiles, centre[2])
+    return Grid(y, x, plane, notes, aperture | weighting)
 
 
 def _heights(terrain: Terrain, y: NDArray, x: NDArray) -> NDArray:

@@ -38,7 +38,7 @@ class Aperture:
         if not all(each.name in image.attrs for each in fields(cls)):
             raise InputError(
                 "the image does not record a timed pass. Form it with `spotlight`, from an echo with pulse "
-                "times: pass --set input.prf=VALUE if the file has none."
+                "times and a beam that stays on one place: pass --set input.prf=VALUE if the file has no times."
             )
         given = {each.name: image.attrs[each.name] for each in fields(cls)}
         given["track"] = np.reshape(given["track"], (-1, 3))
