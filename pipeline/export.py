@@ -49,7 +49,8 @@ def export(
         A dataset, the path of a stored one, or the tree of a run. Of a tree, a picture takes the image, a
         table the estimates, and the other formats both.
     file
-        Its suffix gives the format. ``.nc`` is netCDF-4, which `xarray.open_dataset` reads back. ``.mat`` holds
+        Its suffix gives the format. ``.nc`` is netCDF-4: ``xarray.open_dataset(file, engine="h5netcdf")`` reads
+        it back with its complex values, which the engine netCDF4 would leave as pairs. ``.mat`` holds
         each variable and coordinate, and the structs `units`, `long_name`, `dims` and `attributes`. ``.png`` is
         a picture in dB, or a sweep's first RMSE curves. ``.csv`` has a row for each target, each cell of a
         sweep, or else each sample. ``.nitf`` (or ``.ntf``, ``.sicd``) is a SICD of the image of `spotlight`.

@@ -24,6 +24,7 @@ _FILTERS = {
     32013: "ZFP",
     32015: "Zstandard",
 }
+_BUILT_IN_FILTERS = (1, 2, 3, 5, 6, 32000)  # gzip, shuffle, checksum, N-bit, scale-offset, and h5py's LZF
 _DEEPEST = 16  # groups within groups; links and references may form a loop
 
 
@@ -84,16 +85,28 @@ def _member(group: Any, key: str, contents: Contents) -> Any:
     return member
 
 
-def _missing_filters(node: Any) -> list[str]:
-    import h5py
+def _read(node: Any, window: tuple[slice, ...]) -> Any:
+    """A dataset's numbers. If a filter that is no part of HDF5 fails or is absent, it is named."""
+    try:
+        return node[window]
+    except OSError:
+        pipeline = node.id.get_create_plist()
+        filters = [pipeline.get_filter(index) for index in range(pipeline.get_nfilters())]
+        plugins = [
+            f"{code} ({_FILTERS.get(code) or text_of(name)[:40] or 'unnamed'})"
+            for code, _, _, name in filters
+            if code not in _BUILT_IN_FILTERS
+        ]
+        if not plugins:
+            raise
+    with suppress(ImportError, OSError):
+        import hdf5plugin  # noqa: F401  (registers its filters)
 
-    pipeline = node.id.get_create_plist()
-    filters = [pipeline.get_filter(index) for index in range(pipeline.get_nfilters())]
-    return [
-        f"{code} ({_FILTERS.get(code) or text_of(name)[:40] or 'unnamed'})"
-        for code, _, _, name in filters
-        if not h5py.h5z.filter_avail(code)
-    ]
+        return node[window]
+    raise InputError(
+        f"'{node.name}' needs the HDF5 filter {', '.join(plugins)}, which is not installed or cannot decode it. "
+        "`pip install hdf5plugin` adds the usual ones. Or save the file with gzip."
+    )
 
 
 def _attributes(node: Any) -> dict[str, Any]:
@@ -110,22 +123,7 @@ def _hdf5_array(node: Any, attributes: dict[str, Any], matlab: bool) -> Array:
     def fetch(window: tuple[slice, ...]) -> Any:
         if node.external or node.is_virtual:
             raise InputError(f"the numbers of '{node.name}' lie in other files. Copy them into this one.")
-        try:
-            return node[window]
-        except OSError:
-            if not (missing := _missing_filters(node)):
-                raise
-        try:
-            import hdf5plugin  # noqa: F401  (registers its filters)
-        except ImportError:
-            remedy = "`pip install hdf5plugin` adds the usual ones. Or save the file with gzip."
-        else:
-            if not (missing := _missing_filters(node)):
-                return node[window]
-            remedy = "Set HDF5_PLUGIN_PATH to its folder, or save the file with gzip."
-        raise InputError(
-            f"'{node.name}' needs the HDF5 filter {', '.join(missing)}, which is not installed. {remedy}"
-        )
+        return _read(node, window)
 
     array = Array(node.shape, node.dtype, fetch)
     if node.dtype.kind == "O" and node.size == 1 and isinstance(text := array.read().item(), bytes):

@@ -40,7 +40,7 @@ def rows(path):
 
 
 def test_netcdf_opens_again(tree, here):
-    with xr.open_dataset(sarflow.export(tree, "été.nc")) as back:
+    with xr.open_dataset(sarflow.export(tree, "été.nc"), engine="h5netcdf") as back:
         xr.testing.assert_identical(back["image"], tree["image"]["image"])
         assert back["image"].dtype == np.complex64 and back["x"].attrs["units"] == "m"
         for name, variable in tree["estimates"].data_vars.items():
@@ -73,7 +73,7 @@ def test_no_targets_give_a_header_and_empty_variables(tree, here):
         sarflow.export(nothing, "a.csv").read_text("utf-8-sig") == "target,radial_velocity (m/s),still,flag\n"
     )
     assert loadmat(sarflow.export(nothing, "a.mat"))["radial_velocity"].size == 0
-    with xr.open_dataset(sarflow.export(nothing, "a.nc")) as back:
+    with xr.open_dataset(sarflow.export(nothing, "a.nc"), engine="h5netcdf") as back:
         assert back["flag"].size == 0
 
 
@@ -122,7 +122,7 @@ def test_a_run_checks_its_exports_first(cli, here, file, word):
 def test_a_run_exports_what_it_stored(cli, no_pictures):
     summary = cli(f"run spotlight {SMALL} --export a.nc --export a.png --json").json
     assert summary["exports"] == ["a.nc", "a.png"]
-    with xr.open_dataset("a.nc") as back:
+    with xr.open_dataset("a.nc", engine="h5netcdf") as back:
         xr.testing.assert_identical(back["image"], xr.open_zarr(summary["image"])["image"])
     (Path(summary["image"]) / "image/c/0/0").unlink()
     assert cli("export", summary["image"], "b.nc").refuses("damaged")
@@ -137,7 +137,7 @@ def test_a_sweep_is_exported_in_every_format(cli, here):
     for file in ("a.nc", "a.mat", "a.csv", "a.png"):
         assert cli("export", result.attrs["result"], file).status == 0
     rmse = result["angular_velocity_rmse"].values.ravel().tolist()
-    with xr.open_dataset("a.nc") as back:
+    with xr.open_dataset("a.nc", engine="h5netcdf") as back:
         assert back["angular_velocity_rmse"].values.ravel().tolist() == rmse and back["method"] == "paper"
     assert loadmat("a.mat")["angular_velocity_rmse"].ravel().tolist() == rmse
     assert [
