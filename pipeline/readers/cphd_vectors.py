@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from sarflow.pipeline.readers.contents import Array, Window
 from sarflow.stages.errors import InputError
-from sarflow.stages.kernels.point_response import interpolator, read_tracks
 
 _NEEDED = ("TxTime", "RcvTime", "TxPos", "RcvPos", "SRPPos", "SC0", "SCSS")
 _ROUNDING = 1e-3  # of a step; a band that moves less leaves a phase error under 0.004 rad
@@ -90,6 +89,11 @@ class Band:
             return signal.part([slice(None), slice(skipped, skipped + len(self.frequency))])
 
         def fetch(window: Window) -> NDArray:
+            from sarflow.stages.kernels.point_response import (
+                interpolator,
+                read_tracks,
+            )  # numba is slow to import
+
             rows = window[0]
             places = (self.frequency[window[1], None] - self.first[rows]) / self.step[rows]
             stored = np.ascontiguousarray(signal.read((rows, slice(None))))

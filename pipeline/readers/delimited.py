@@ -17,6 +17,7 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _PROBES = 9  # lines from which the separator and the width are told
 _PROBE_LENGTH = 2000  # characters of each that tell the separator
 _LONGEST_TITLE = 4  # numbers, as in a line that gives the table's size
+_LEAST_AXIS = 4  # values, before their order is taken to mean an axis
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|%|!|//)")  # but not a spreadsheet's #VALUE!
 _EMPTY = re.compile(r'[\s,;|"]*')
 _PAIR = re.compile(r"\( *+([-+\w.]++) *+, *+([-+\w.]++) *+\)")  # (a,b), of C++ and Fortran
@@ -52,40 +53,47 @@ class _Layout:
             cells.pop()
         return cells
 
+    def row(self, line: str) -> list[str]:
+        """The cells that should be numbers: all but the labels before them and the remarks after them."""
+        cells = self.cells(line)[self.labels :]
+        return cells if any(number(cell) is not None for cell in cells[self.width :]) else cells[: self.width]
+
     def is_data(self, line: str) -> bool:
         """Whether the line is meant as a row of the table, though it may be damaged."""
-        cells = self.cells(line)[self.labels :]
+        cells = self.row(line)
         count = sum(number(cell) is not None for cell in cells)
         return 2 * count > len(cells) and (len(cells) == self.width or count > _LONGEST_TITLE)
+
+    def begins_as_data(self, line: str) -> bool:
+        cells = self.row(line)
+        return bool(cells) and all(number(cell) is not None for cell in cells[:2])
 
 
 def read_rows(path: Path) -> Rows:
     lines = read_lines(path)
     filled = [at for at, line in enumerate(lines) if not _EMPTY.fullmatch(line) and not _COMMENT.match(line)]
     layout = _layout([lines[at] for at in filled])
-    first = next((at for at in filled if layout.is_data(lines[at])), None)
+    first = next((at for at in filled if layout.width and layout.is_data(lines[at])), None)
     if first is None:
+        example = f" (line {filled[-1] + 1} begins {quoted(lines[filled[-1]])})" if filled else ""
         raise InputError(
-            "it is text, with no table of numbers. Save the samples as rows of a+bi, or as HDF5."
+            f"it is text, with no table of numbers{example}. Save rows of numbers such as -1234.5 or 1.5-2i, "
+            "with no mark between thousands."
         )
-    # A row that is cut short counts too, so that it is refused.
+    # A last row that is cut short counts too, so that it is refused.
     last = next(
-        at for at in reversed(filled) if layout.is_data(lines[at]) or _begins_as_data(lines[at], layout)
+        at for at in reversed(filled) if layout.is_data(lines[at]) or layout.begins_as_data(lines[at])
     )
     used = [at for at in filled if first <= at <= last]
-    _require_one_decimal_mark(
-        [cell for at in _spread(used) for cell in layout.cells(lines[at])[layout.labels :]]
-    )
-    cells = layout.cells(lines[first])[layout.labels :]
-    if len(cells) == layout.width > 2 and number(cells[0]) is None and _all_real(cells[1:]):
-        corner = ["nan", *cells[1:]]  # over a column of labels, and beside a row of them
-        rows = [_numbers(corner, first, layout)]
-    else:
-        rows = [_numbers(cells, first, layout)]
-    rows += [_numbers(layout.cells(lines[at])[layout.labels :], at, layout) for at in used[1:]]
+    _require_one_decimal_mark([cell for at in _spread(used) for cell in layout.row(lines[at])])
+    rows = [_numbers(_without_corner(layout.row(lines[first])), first, layout)]
+    rows += [_numbers(layout.row(lines[at]), at, layout) for at in used[1:]]
     notes = []
-    if passed := len(filled) - len(used):
-        notes.append(f"The table is lines {first + 1} to {last + 1}; {passed} lines of text lie round it.")
+    if layout.labels or len(filled) > len(used) or len(layout.cells(lines[last])) > layout.width:
+        notes.append(
+            f"The numbers are taken from lines {first + 1} to {last + 1}, cells {layout.labels + 1} to "
+            f"{layout.labels + layout.width}. The text round them is passed over."
+        )
     if gaps := [at for at in range(first, last) if _EMPTY.fullmatch(lines[at]) and lines[at].strip()]:
         notes.append(
             f"{len(gaps)} rows of empty cells, from line {gaps[0] + 1} on, are left out. "
@@ -120,21 +128,25 @@ def _layout(lines: list[str]) -> _Layout:
 
 
 def _form(cells: list[str]) -> tuple[int, int]:
-    """How many cells lead that are no numbers, and how many numbers follow; none, unless they outnumber them."""
-    known = [number(cell) is not None for cell in cells]
-    labels = known.index(True) if any(known) else len(known)
-    words = sum(bool(cell.strip()) for cell in cells[:labels])
-    width = len(known) - labels
-    return (labels, width) if all(known[labels:]) and width > words else (0, 0)
+    """How many cells lead that are no numbers, and how many numbers follow in a run; none, if words prevail."""
+    places = [at for at, cell in enumerate(cells) if number(cell) is not None]
+    words = sum(bool(cell.strip()) for cell in cells) - len(places)
+    if len(places) > words and places[-1] - places[0] < len(places):
+        return places[0], len(places)
+    return 0, 0
 
 
-def _begins_as_data(line: str, layout: _Layout) -> bool:
-    cells = layout.cells(line)[layout.labels :]
-    return bool(cells) and all(number(cell) is not None for cell in cells[:2])
+def _without_corner(cells: list[str]) -> list[str]:
+    """A first row that holds an axis may begin with a word, or with nothing, over a column that holds the other."""
+    axis = np.array([np.nan if (value := number(cell)) is None else value for cell in cells[1:]], complex)
+    return ["nan", *cells[1:]] if is_ordered(axis) and number(cells[0]) is None else cells
 
 
-def _all_real(cells: list[str]) -> bool:
-    return all((value := number(cell)) is not None and not value.imag for cell in cells)
+def is_ordered(line: NDArray) -> bool:
+    """Whether there are enough numbers, all real and rising or falling, to be an axis."""
+    if len(line) < _LEAST_AXIS or line.imag.any() or not np.isfinite(line).all():
+        return False
+    return bool((line.real[1:] > line.real[:-1]).all() or (line.real[1:] < line.real[:-1]).all())
 
 
 def _numbers(cells: list[str], line: int, layout: _Layout) -> NDArray[np.complex128]:
@@ -167,10 +179,19 @@ def _require_one_decimal_mark(cells: list[str]) -> None:
 
 
 def _headings(titles: list[str], layout: _Layout) -> list[str]:
-    """The last line above the table that has a cell for each column."""
-    for line in reversed(titles[-_PROBES:]):
+    """From the last line above the table that has a cell for each column; if two have, the lower holds units."""
+    found = []
+    for line in titles[-_PROBES:]:
         comment = _COMMENT.match(line)
         cells = layout.cells(line[comment.end() if comment else 0 :])
-        if len(cells) == layout.labels + layout.width:
-            return [cell.strip() for cell in cells[layout.labels :]]
-    return []
+        if (
+            0
+            <= len(cells) - layout.labels - layout.width
+            <= (0 if layout.separator == " " else _LONGEST_TITLE)
+        ):
+            found.append([cell.strip() for cell in cells[layout.labels :][: layout.width]])
+    if (
+        len(found) < 2 or layout.separator == " " or layout.width == 1
+    ):  # any title may then have that many cells
+        return found[-1] if found else []
+    return [f"{name} ({unit.strip('()[]')})" for name, unit in zip(*found[-2:], strict=True)]

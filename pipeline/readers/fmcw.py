@@ -12,7 +12,6 @@ from sarflow.pipeline.readers.lazy import lazy_variable
 from sarflow.stages.echo import axis_step
 from sarflow.stages.errors import InputError
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
-from sarflow.stages.kernels.fmcw import MARGIN, beat_filter, filter_delays, stop_and_go
 from sarflow.stages.model.geometry import half_path
 
 _SLACK = 0.02  # by which keys that say one thing may differ
@@ -66,6 +65,8 @@ def correct_sweeps(echo: xr.Dataset, keys: Keys) -> xr.Dataset:
                 f"If these are beat samples that keep their residual video phase, set input.chirp_rate={name}."
             )
         return echo
+    from sarflow.stages.kernels.fmcw import beat_filter, filter_delays  # numba is slow to import
+
     count = echo.sizes["frequency"]
     real = keys.options.real_beat
     if not (step := axis_step(echo["frequency"].values)) or (real and count < _LEAST_REAL_SAMPLES):
@@ -122,6 +123,8 @@ def remove_sweep_motion(echo: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
         return echo, []
     if not any(np.ptp(echo[name].values, axis=-2).any() for name in ("tx_position", "rx_position")):
         return echo, []
+    from sarflow.stages.kernels.fmcw import MARGIN, stop_and_go  # numba is slow to import
+
     frequency = echo["frequency"].values
     pulse_interval = np.median(np.diff(echo["slow_time"].values))
     lags = interval * np.arange(len(frequency)) / pulse_interval

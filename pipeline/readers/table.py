@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sarflow.pipeline.readers.contents import Array, Contents
-from sarflow.pipeline.readers.delimited import read_rows
+from sarflow.pipeline.readers.delimited import is_ordered, read_rows
 
 _REAL = re.compile(r"(?<![a-z])(?:re|real|i)(?![a-z])", re.IGNORECASE)
 _IMAGINARY = re.compile(r"(?<![a-z])(?:im|imag|imaginary|q)(?![a-z])", re.IGNORECASE)
 _HEADING = re.compile(r"(?P<name>[^(\[]*)(?:[(\[](?P<unit>[^)\]]*))?")
-_LEAST_AXIS = 4  # values, before their order is taken to mean an axis
+_LONGEST_NAME = 64
 _NARROW = 4  # columns: a real table of up to so many is a track or a list, and stays whole
 _EVEN = 0.02  # of a step, for an axis that was rounded as it was written
 
@@ -34,15 +34,16 @@ def open_table(path: Path) -> Contents:
         samples = samples.reshape(-1, run)
         beside = {index: _own_axis(column.reshape(-1, run)) for index, column in beside.items()}
         notes.append(f"Each line holds one sample. They are laid out as {len(samples)} rows of {run}.")
-    contents.arrays["array"] = Array.of(samples)
+    units = {_named(headings, index)[1] for index in columns}
+    contents.arrays["array"] = replace(Array.of(samples), units=units.pop() if len(units) == 1 else "")
     if top is not None:
         contents.arrays["first_row"] = Array.of(top[columns])
     names = [_add_column(contents, headings, index, column) for index, column in beside.items()]
     if names:
         notes.append(f"These columns are not taken as samples: {', '.join(names[:8])}.")
     elif headings and not np.iscomplexobj(samples) and len(headings) <= 2 * _NARROW:
-        for index in columns:
-            _add_column(contents, headings, index, samples[:, index])
+        for index, column in zip(columns, samples.T, strict=True):
+            _add_column(contents, headings, index, column)
     return contents
 
 
@@ -50,12 +51,11 @@ def _is_axis(lines: NDArray, is_complex: bool) -> bool:
     """Whether the first of these rows is real and in order, unlike the last; among real rows, evenly so."""
 
     def ordered(line: NDArray) -> bool:
-        if len(line) < _LEAST_AXIS or line.imag.any() or not np.isfinite(line).all():
+        if not is_ordered(line):
             return False
         with np.errstate(all="ignore"):
             steps = np.diff(line.real)
-            even = np.ptp(steps) <= _EVEN * abs(steps[0])
-        return bool(((steps > 0).all() or (steps < 0).all()) and (is_complex or even))
+            return is_complex or bool(np.ptp(steps) <= _EVEN * abs(steps[0]))
 
     return len(lines) > (1 if is_complex else _NARROW) and ordered(lines[0]) and not ordered(lines[-1])
 
@@ -68,6 +68,10 @@ def _samples(values: NDArray, headings: list[str], is_complex: bool) -> tuple[li
         samples = values[:, real]
         samples.imag = values[:, imaginary].real
         return [*real, *imaginary], samples
+    names = [_named(headings, index)[0].lower() for index in range(len(headings))]
+    if not is_complex and set("xyz") <= set(names) and len(names) <= 2 * _NARROW:  # a track
+        columns = [names.index(axis) for axis in "xyz"]
+        return columns, values.real[:, columns]
     columns = np.flatnonzero(np.nan_to_num(values.imag).any(axis=0)).tolist()
     if len(columns) != 1:
         first = 0
@@ -94,11 +98,18 @@ def _own_axis(grid: NDArray) -> NDArray:
     return grid[:, 0] if (grid == grid[:, :1]).all() else grid
 
 
-def _add_column(contents: Contents, headings: list[str], index: int, values: NDArray) -> str:
+def _named(headings: list[str], index: int) -> tuple[str, str]:
+    """A column's name and unit, from a heading such as "Freq (GHz)"."""
     heading = _HEADING.match(headings[index] if headings else "")
     assert heading
-    name = re.sub(r"\W+", "_", heading["name"]).strip("_")
+    return re.sub(r"\W+", "_", heading["name"]).strip("_")[:_LONGEST_NAME], (heading["unit"] or "").strip()[
+        :_LONGEST_NAME
+    ]
+
+
+def _add_column(contents: Contents, headings: list[str], index: int, values: NDArray) -> str:
+    name, units = _named(headings, index)
     if not name or name in contents.arrays:
         name = f"column_{index + 1}"
-    contents.arrays[name] = replace(Array.of(values), units=(heading["unit"] or "").strip())
+    contents.arrays[name] = replace(Array.of(values), units=units)
     return name

@@ -27,6 +27,7 @@ _SPELLINGS = {
 }
 _MEMORY_PER_BYTE = 16  # a digit and its separator become a complex128, beside the text
 _LONGEST_NUMBER = 120  # characters
+_IMAGINARY_UNIT = re.compile(r"[ijIJ]")
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
@@ -73,7 +74,9 @@ def read_lines(path: Path) -> list[str]:
 
 def number(cell: str) -> complex | None:
     """A real number, or a complex one as a+bi, a + b*I, a+jb or (a+bj), with a decimal point or comma."""
-    if len(cell) > _LONGEST_NUMBER:
+    if len(cell) > _LONGEST_NUMBER or (
+        "(" in cell and not _IMAGINARY_UNIT.search(cell)
+    ):  # (1.5) may mean -1.5
         return None
     try:
         return complex(cell.replace("i", "j").replace(",", "."))

@@ -82,6 +82,11 @@ LAYOUTS = {
         + [f"{p / 2}\t{FREQUENCY[f]}\t{z.real}\t{z.imag}" for (p, f), z in np.ndenumerate(SAMPLES)],
         {},
     ),
+    "units and remarks": (
+        ["angle;freq;re;im;remark", "deg;GHz;V;V;-"]
+        + [f"{p};{FREQUENCY[f] / 1e9};{z.real};{z.imag};ok" for (p, f), z in np.ndenumerate(SAMPLES)],
+        {},
+    ),
     "one column": (table(samples=SAMPLES.reshape(-1, 1)), KEYS | {"samples": 8}),
 }
 
@@ -109,6 +114,7 @@ def changed(row, text):
         ([*table()[:-1], ",".join(table()[-1].split(",")[:3])], "line 6 has 3 numbers"),
         ([*table()[:3], "Second run", *table()[3:]], "line 4"),
         (["1,234;2,345;3,456;789"] * 6, "decimals or thousands"),
+        (["1.5,2.5,3.5", "1.5,(2.5),3.5", "1.5,2.5,3.5"], "'(2.5)' is no number"),
         (PAIRS, "input.interleaved=true"),
     ],
 )
@@ -122,7 +128,7 @@ def test_rows_of_empty_cells_are_noted(here):
 
 
 @pytest.mark.parametrize(
-    "lines", [["x", *"012345"], ["0,1,2,3,4,5"], ["x;y;z", *(f"{k};0;0" for k in range(6))]]
+    "lines", [["x", *"012345"], ["0,1,2,3,4,5"], ["z;y;x", *(f"0;0;{k}" for k in range(6))]]
 )
 def test_positions_in_a_text_file(here, lines):
     keys = {"tx_position": f"{saved(lines, 'stops.txt')} cm", "reference_range": 0}
