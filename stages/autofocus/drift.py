@@ -47,7 +47,8 @@ def scene_drift(spectrum: xr.Dataset, doppler: xr.Dataset, parameters: Drift) ->
     speeds = []
     for first in np.unique(np.linspace(0, max(0, count - _BAND_CELLS), bands).astype(int)):
         band = spectrum.isel(range=slice(first, first + _BAND_CELLS))
-        speeds += _sharpest(_tiles(band, strip), float(band["range"].mean()), strip, fastest)
+        slant_range = float(band["range"].mean())
+        speeds += _sharpest(_tiles(band, doppler), slant_range, Pass.over(doppler, slant_range), fastest)
     velocity = 0.0
     error = np.nan
     if len(speeds) >= _LEAST_TILES:
@@ -67,14 +68,14 @@ def scene_drift(spectrum: xr.Dataset, doppler: xr.Dataset, parameters: Drift) ->
     return note(drift, seems) if velocity else drift
 
 
-def _tiles(band: xr.Dataset, strip: Pass) -> NDArray:
+def _tiles(band: xr.Dataset, doppler: xr.Dataset) -> NDArray:
     """Parts (tile, range, pulse) of a band's image, spread along track."""
+    strip = Pass.of(doppler)
     length = min(_TILE_PULSES, strip.pulses)
     starts = np.linspace(0, strip.pulses - length, min(_MOST_TILES, strip.pulses // length)).astype(int)
     parts = []
     for cells in row_blocks(band.sizes["range"], max(1, _READ_SAMPLES // band.sizes["doppler"])):
-        some = band.isel(range=cells)
-        image = focus_cells(some["echo"].values, some["range"].values, some["doppler"].values, strip)
+        image = focus_cells(band.isel(range=cells), doppler)
         parts.append(np.stack([image[:, start : start + length] for start in starts]))
     return np.concatenate(parts, axis=1)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import fft
 
 from sarflow.stages.contract import stage
@@ -12,24 +12,27 @@ from sarflow.stages.labels import label
 from sarflow.stages.model.strip import Pass
 
 _SAMPLES_AT_ONCE = 2**17  # so that they stay in the cache
+_UNWEIGHTED = Window()
 
 
 def focus_cells(
-    samples: NDArray,
-    ranges: NDArray,
-    dopplers: NDArray,
-    strip: Pass,
-    velocity: float = 0.0,
-    weights: ArrayLike = 1.0,
+    spectrum: xr.Dataset, doppler: xr.Dataset, velocity: float = 0.0, window: Window = _UNWEIGHTED
 ) -> NDArray[np.complex64]:
     """From (doppler, range) to (range, pulse), for a scene that moves at this velocity along track."""
-    phase = strip.azimuth_phase(dopplers, strip.speed - velocity)
-    first = round(dopplers[0] / strip.prf * len(dopplers))
+    samples = spectrum["echo"].values
+    ranges = spectrum["range"].values
+    rows = spectrum["doppler"].values
+    strip = Pass.of(doppler)
+    first = round(rows[0] / strip.prf * len(rows))
     pixels = np.empty((len(ranges), strip.pulses), np.complex64)
-    for cells in row_blocks(len(ranges), max(1, _SAMPLES_AT_ONCE // len(dopplers))):
-        matched = samples[:, cells].T * (
-            phasor(np.outer(ranges[cells], phase)) * np.asarray(weights, np.float32)
-        )
+    for cells in row_blocks(len(ranges), max(1, _SAMPLES_AT_ONCE // len(rows))):
+        local = Pass.over(doppler, ranges[cells])
+        dopplers = local.in_band(rows) if "centroid_curve" in doppler else rows
+        matched = phasor(ranges[cells, None] * local.azimuth_phase(dopplers, strip.speed - velocity))
+        if window.window != "none":
+            bins = np.rint((dopplers - dopplers.min(axis=-1, keepdims=True)) / strip.prf * len(rows))
+            matched *= window.weights(len(rows)).astype(np.float32).take(bins.astype(int), mode="clip")
+        matched *= samples[:, cells].T
         pixels[cells] = fft.ifft(np.roll(matched, first, axis=1), overwrite_x=True)[:, : strip.pulses]
     return pixels
 
@@ -47,14 +50,10 @@ def focus_strip(
     distance along track from slow time 0, when the middle of the beam crosses the point.
     """
     strip = Pass.of(doppler)
-    ranges = spectrum["range"].values
-    dopplers = spectrum["doppler"].values
     velocity = float(drift["scene_velocity"])
-    pixels = focus_cells(
-        spectrum["echo"].values, ranges, dopplers, strip, velocity, parameters.weights(len(dopplers))
-    )
+    pixels = focus_cells(spectrum, doppler, velocity, parameters)
     coordinates = {
-        "range": ranges,
+        "range": spectrum["range"].values,
         "cross_range": strip.speed * (strip.start_time + np.arange(strip.pulses) / strip.prf),
     }
     attributes = parameters.model_dump() | {"scene_velocity": velocity}

@@ -10,13 +10,14 @@ from scipy import fft, ndimage
 
 from sarflow.stages.contract import Parameters, stage
 from sarflow.stages.echo import axis_step
-from sarflow.stages.errors import InputError
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
-from sarflow.stages.kernels.signal import power
+from sarflow.stages.kernels.signal import phasor, power
 from sarflow.stages.labels import label, note
-from sarflow.stages.model.geometry import antenna_positions, even_slots, slow_time
+from sarflow.stages.model.geometry import slow_time
 from sarflow.stages.model.profiles import require_profiles
 from sarflow.stages.model.strip import Pass
+from sarflow.stages.prepare.centroid_curve import Cells, centroid_curve, ground_share
+from sarflow.stages.prepare.straight_line import Line
 from sarflow.stages.quantities import Angle, Hertz
 
 _MOST_PULSES = 4096  # in one window of the echo
@@ -24,10 +25,9 @@ _MOST_SAMPLES = 2**22
 _COHERENT = 8.0  # standard deviations of noise by which neighbouring pulses must correlate
 _LOOKS = 24
 _DECISIVE = 4.0  # standard deviations by which an ambiguity must beat that of the geometry
-_CROOKED = 0.125  # wavelengths
-_STEADY_WINDOW = 0.01  # wavelengths by which the reference range may vary
-_MONOSTATIC = 1e-3  # of the far range: the longest baseline that counts as none
-_LEAST_SPEED = 1e-6  # m/s
+_LEAST_CURVE_PULSES = 32
+_DROPPED = 1.5  # pulse intervals: a longer step is a gap
+_CURVE_KNOTS = 1025
 _TREND_CELLS = 65  # a look's mean over so many cells is brightness, not structure
 
 
@@ -45,15 +45,33 @@ def doppler_centroid(profiles: xr.Dataset, parameters: CentroidParameters) -> xr
     Each multiple of the PRF implies its own migration. The right one lines the Doppler looks up best in range.
     Where the scene cannot tell them apart, the multiple nearest to the scene centre's Doppler is taken.
     Of a large echo it reads the middle. Only if that holds noise alone does it seek the best window of all.
+    The pass is the straight line that fits the track best, and the track's sway about it is taken out first.
 
-    Returns `doppler_centroid` (Hz, positive ahead), `ambiguity` (PRFs), the pass's speed (m/s) and timing, and
-    `alignment_curve` over the candidates.
+    Returns `doppler_centroid` (Hz, positive ahead) at the scene centre's range, `ambiguity` (PRFs), the pass's
+    speed (m/s) and timing, and `alignment_curve` over the candidates. A centroid that varies with range, as under
+    a yawed antenna, comes as `centroid_curve` (Hz), and a crooked track as `sway` (m).
     """
     require_profiles(profiles)
-    strip, expected, doubts = _nominal_pass(profiles)
+    line = Line.of(profiles)
+    strip = line.strip
+    expected = line.centroid
+    doubts = list(line.doubts)
     time = slow_time(profiles)
-    ranges = profiles["range"].values
+    ranges = profiles["range"].values + strip.reference_range
     window, samples = _lit_window(profiles["echo"].variable)
+    samples = line.steadied(samples, window["pulse"], profiles["range"].values[window["range"]])
+    cells = _cells(profiles, line, window, samples)
+    curve = centroid_curve(
+        cells, line.height, expected / strip.prf / ground_share(line.centre_range, line.height)
+    )
+    knots = np.linspace(ranges[0], ranges[-1], _CURVE_KNOTS)
+    change = np.zeros(len(knots))
+    if curve is not None:
+        anchor = line.centre_range if ranges[0] < line.centre_range < ranges[-1] else ranges.mean()
+        change = strip.prf * (curve(knots) - curve(anchor))
+    variation = np.interp(ranges[window["range"]], knots, change)
+    if curve is not None:
+        samples = samples * phasor(-2 * np.pi * np.outer(time[window["pulse"]] - time[0], variation))
     slots = np.rint((time[window["pulse"]] - time[window["pulse"]][0]) * strip.prf).astype(int)
     even = np.zeros((slots[-1] + 1, samples.shape[1]), np.complex64)
     even[slots] = samples
@@ -66,9 +84,10 @@ def doppler_centroid(profiles: xr.Dataset, parameters: CentroidParameters) -> xr
     )
     scores, spread = _alignments(
         even,
-        ranges[window["range"]] + strip.reference_range,
+        ranges[window["range"]],
         replace(strip, doppler_centroid=baseband),
         candidates,
+        variation,
     )
     best = int(scores.argmax())
     geometric = len(candidates) // 2
@@ -82,10 +101,9 @@ def doppler_centroid(profiles: xr.Dataset, parameters: CentroidParameters) -> xr
     strip = replace(strip, doppler_centroid=centroid)
 
     # A point's echo lasts this long within the PRF's band, and must not wrap round.
-    ends = strip.sine(strip.doppler_centroid + np.array([-0.5, 0.5]) * strip.prf)
-    aperture = (
-        np.ptp(np.tan(np.arcsin(ends))) * (ranges[-1] + strip.reference_range) * strip.prf / strip.speed
-    )
+    ends = strip.sine(strip.doppler_centroid + change[-1] + np.array([-0.5, 0.5]) * strip.prf)
+    aperture = np.ptp(np.tan(np.arcsin(ends))) * ranges[-1] * strip.prf / strip.speed
+    aperture += 2 * np.ptp(line.sway.offsets[:, 0]) * strip.prf / strip.speed if line.crooked else 0
     strip = replace(
         strip, padded_pulses=fft.next_fast_len(strip.pulses + int(min(aperture / 2, strip.pulses)))
     )
@@ -93,11 +111,19 @@ def doppler_centroid(profiles: xr.Dataset, parameters: CentroidParameters) -> xr
         "ambiguity": round((strip.doppler_centroid - baseband) / strip.prf),
         "alignment_curve": ("candidate", scores),
         "nominal_centroid": expected if parameters.doppler_centroid is None else parameters.doppler_centroid,
-        "height": antenna_positions(profiles)[0][:, 2].mean() - profiles.attrs["scene_centre"][2],
+        "height": line.height,
     }
+    coordinates = {"candidate": candidates}
+    if curve is not None:
+        values["centroid_curve"] = ("curve_range", centroid + change)
+        coordinates["curve_range"] = knots
+    if line.crooked:
+        values |= line.sway.variables()
     return note(
         label(
-            xr.Dataset(values, {"candidate": candidates}),
+            xr.Dataset(values, coordinates),
+            centroid_curve=("Hz", "Doppler centroid"),
+            curve_range=("m", "range"),
             speed=("m/s", "speed of the platform"),
             nominal_centroid=("Hz", "Doppler centroid that was given, or else the scene centre's"),
             height=("m", "height of the platform over the scene centre"),
@@ -139,51 +165,39 @@ def _lit_window(echo: xr.Variable) -> tuple[dict[str, slice], NDArray]:
     return best, read(best)
 
 
+def _cells(profiles: xr.Dataset, line: Line, window: dict[str, slice], samples: NDArray) -> Cells:
+    """From a window and its steadied samples. If it is narrower than the swath, fewer pulses are read whole."""
+    count = profiles.sizes["range"]
+    rows = window["pulse"]
+    if samples.shape[1] < count:
+        length = min(len(samples), max(_LEAST_CURVE_PULSES, _MOST_SAMPLES // count))
+        first = rows.start + (len(samples) - length) // 2
+        rows = slice(first, first + length)
+        samples = profiles["echo"].variable.isel(channel=0, pulse=rows, missing_dims="ignore").values
+        samples = line.steadied(samples / (np.abs(samples).max() or 1), rows, profiles["range"].values)
+    neighbours = np.diff(slow_time(profiles)[rows]) * line.strip.prf < _DROPPED
+    return Cells(
+        ranges=profiles["range"].values + line.strip.reference_range,
+        lagged=(samples[1:] * samples[:-1].conj()).sum(axis=0, where=neighbours[:, None], dtype=complex),
+        power=power(samples).sum(axis=0, dtype=float),
+        pulses=len(samples),
+        resolution=SPEED_OF_LIGHT / (2 * profiles.attrs["bandwidth"]),
+    )
+
+
 def _coherence(samples: NDArray) -> float:
     """The correlation between neighbouring pulses, in standard deviations of that of white noise."""
     correlation = abs(np.vecdot(samples[:-1], samples[1:]).sum(dtype=complex))
     return float(correlation * np.sqrt(samples.size) / (power(samples).sum(dtype=float) or 1))
 
 
-def _nominal_pass(profiles: xr.Dataset) -> tuple[Pass, float, list[str]]:
-    """The pass with no centroid yet, the Doppler frequency of the scene centre, and doubts about the track."""
-    time = slow_time(profiles)
-    transmitter, receivers = antenna_positions(profiles)
-    reference = profiles["reference_range"].values
-    slots, interval = even_slots(time)
-    wavelength = SPEED_OF_LIGHT / profiles.attrs["carrier_frequency"]
-    far_range = profiles["range"].values[-1] + reference[0]
-    track = (transmitter + receivers[0]) / 2
-    velocity, start = np.polyfit(time, track - track[0], 1)
-    speed = float(np.linalg.norm(velocity))
-    if np.ptp(reference) > _STEADY_WINDOW * wavelength or far_range <= 0 or speed < _LEAST_SPEED:
-        raise InputError(
-            "stripmap needs a moving antenna and a window fixed in absolute range. Else use the recipe 'spotlight'."
-        )
-    doubts = ["Only the first channel is imaged."] if len(receivers) > 1 else []
-    crooked = np.linalg.norm(track - track[0] - start - np.outer(time, velocity), axis=1).max()
-    baseline = np.abs(transmitter - receivers[0]).max()
-    if crooked > _CROOKED * wavelength or baseline > _MONOSTATIC * far_range:
-        doubts.append(
-            "The pass is not straight and monostatic, as stripmap takes it to be. 'spotlight' follows any track."
-        )
-    look = np.array(profiles.attrs["scene_centre"]) - track[0] - start
-    expected = 2 * velocity @ look / (wavelength * np.linalg.norm(look)) if np.linalg.norm(look) > 1 else 0.0
-    strip = Pass(
-        speed=speed,
-        prf=1 / interval,
-        wavenumber=4 * np.pi / wavelength,
-        doppler_centroid=0.0,
-        start_time=float(time[0]),
-        pulses=int(slots[-1]) + 1,
-        padded_pulses=0,
-        reference_range=float(reference[0]),
-    )
-    return strip, float(expected), doubts
+def _alignments(
+    samples: NDArray, ranges: NDArray, strip: Pass, candidates: NDArray, variation: NDArray
+) -> tuple[NDArray, float]:
+    """For each candidate, the mean correlation between looks once migrated; and its scatter for pure speckle.
 
-
-def _alignments(samples: NDArray, ranges: NDArray, strip: Pass, candidates: NDArray) -> tuple[NDArray, float]:
-    """For each candidate, the mean correlation between looks once migrated; and its scatter for pure speckle."""
+    The centroid's `variation` over the ranges (Hz) has been taken out of the samples.
+    """
     dopplers = strip.dopplers(len(samples))
     levels = power(fft.fft(samples, axis=0))
     bands = np.array_split(np.argsort(dopplers), min(_LOOKS, len(samples)))
@@ -193,8 +207,9 @@ def _alignments(samples: NDArray, ranges: NDArray, strip: Pass, candidates: NDAr
     offsets = np.array([dopplers[band].mean() for band in bands]) - strip.doppler_centroid
     scores = []
     for centroid in candidates:
-        stretches = replace(strip, doppler_centroid=centroid).stretch(centroid + offsets)
-        places = np.rint((np.outer(stretches, ranges) - ranges[0]) / axis_step(ranges)).astype(int)
+        local = centroid + variation
+        stretches = replace(strip, doppler_centroid=local).stretch(local + offsets[:, None])
+        places = np.rint((stretches * ranges - ranges[0]) / axis_step(ranges)).astype(int)
         aligned = np.take_along_axis(looks, places % len(ranges), axis=1)
         scores.append(
             (aligned.sum(axis=0) ** 2 - (aligned**2).sum(axis=0)).mean() / (len(looks) * (len(looks) - 1))

@@ -1,6 +1,6 @@
 """Simulated radars: an echo dataset that has everything but its samples."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -100,6 +100,9 @@ def _checked(samples: float, rows: int, round_up: bool) -> int:
     return fft.next_fast_len(int(np.ceil(samples))) if round_up else int(samples)
 
 
+Period = Annotated[Seconds, Field(ge=1e-9)]
+
+
 class AirborneRadar(Waveform):
     """A platform that flies along +x and looks toward +y. Slow time 0 is the middle of the pulses."""
 
@@ -115,6 +118,12 @@ class AirborneRadar(Waveform):
     """Speed along z (m/s)."""
     acceleration: tuple[Acceleration, Acceleration, Acceleration] = (0.0, 0.0, 0.0)
     """Acceleration in x, y and z (m/s^2)."""
+    sway: tuple[Metres, Metres, Metres] = (0.0, 0.0, 0.0)
+    """Amplitudes in x, y and z of sinusoids about the track, which the echo records (m)."""
+    sway_period: tuple[Period, Period, Period] = (5.3, 3.0, 4.1)
+    """Their periods (s)."""
+    yaw: Angle = Field(0.0, gt=-1.0, lt=1.0)
+    """Turn of the antenna about the vertical, positive ahead (rad). The scene centre turns with it."""
     antenna_length: Metres | None = Field(None, gt=0)
     """Length along track of the antenna (m); without it every point is lit evenly."""
     transmitter_position: tuple[Metres, Metres, Metres] | None = None
@@ -132,13 +141,19 @@ class AirborneRadar(Waveform):
 def airborne_radar(parameters: AirborneRadar) -> xr.Dataset:
     """A radar on the track p(t) = (0, 0, height) + v t + a t^2 / 2, monostatic or with its own transmitter.
 
+    A squinted beam lies on a cone about the track, and has one Doppler centroid. A yawed one lies in a vertical
+    plane, and its centroid grows with the ground range.
+
     Returns positions (pulse, xyz) in m, slow time in s and the sample axis, as in an echo dataset.
     """
     time = parameters.slow_time()[:, None]
     velocity = np.array([parameters.speed, 0, parameters.climb_rate])
     receiver = [0, 0, parameters.height] + velocity * time + np.array(parameters.acceleration) * time**2 / 2
     ground_range = np.sqrt(parameters.slant_range**2 - parameters.height**2)
-    centre = ground_range * np.array([np.sin(parameters.squint), np.cos(parameters.squint), 0])
+    bearing = parameters.squint + parameters.yaw
+    centre = ground_range * np.array([np.sin(bearing), np.cos(bearing), 0])
+    steady = receiver
+    receiver = steady + parameters.sway * np.sin(2 * np.pi * time / parameters.sway_period)
     transmitter = receiver
     if parameters.transmitter_position is not None:
         transmitter = (
@@ -147,7 +162,8 @@ def airborne_radar(parameters: AirborneRadar) -> xr.Dataset:
     radar = radar_dataset(parameters, transmitter, receiver, centre)
     if parameters.antenna_length:
         # The beam is fixed to the platform; a block of pulses could not tell where it points.
-        heading = Geometry.of(radar).along
+        along = Geometry.of(radar.assign(rx_position=radar["rx_position"].copy(data=steady))).along
+        heading = np.cos(parameters.yaw) * along + np.sin(parameters.yaw) * np.cross(along, [0, 0, 1])
         radar.attrs.update(
             antenna_length=parameters.antenna_length,
             antenna_heading=heading.tolist(),

@@ -64,12 +64,12 @@ def strip():
     return in_memory("stripmap", {"scene.clutter_points": 50, "radar.pulses": 800}, "image")
 
 
-def test_the_centroid_reads_one_window(strip, monkeypatch):
+def test_the_centroid_reads_one_window_and_as_much_across_the_swath(strip, monkeypatch):
     monkeypatch.setattr("sarflow.stages.prepare.doppler_centroid._MOST_SAMPLES", 2**17)
     profiles, reads = counted(strip["compress"])
     found = find_stage("doppler_centroid").load()
     centroid = found([profiles], found.model())["doppler_centroid"]
-    assert sum(reads) <= 2**17 < profiles["echo"].size / 4
+    assert len(reads) == 2 and max(reads) <= 2**17 < profiles["echo"].size / 4
     assert centroid == pytest.approx(float(strip["doppler"]["doppler_centroid"]), abs=100)
 
 

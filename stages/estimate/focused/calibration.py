@@ -43,7 +43,7 @@ def is_still(history: History, platform: Platform) -> bool:
 
 
 def _pointing_loss(history: History, centroid: float) -> float:
-    return history.beam.loss(centroid, _POINTING * history.beam.spread)
+    return history.beam.loss(centroid + history.beam_offset, _POINTING * history.beam.spread)
 
 
 def calibrate(

@@ -68,6 +68,7 @@ class History:
     beam: Beam
     extent: float  # s rms, by which its other scatterers lead or lag
     settled: bool  # whether the range walk shows the Doppler ambiguity
+    beam_offset: float  # Hz: the Doppler centroid at its range, less the pass's
 
     @property
     def middle_time(self) -> float:
@@ -76,7 +77,7 @@ class History:
     def is_ghost_of(self, other: "History") -> bool:
         """Whether it is a part of the other's echo that the PRF has aliased, and so imaged elsewhere."""
         own, others = self.hyperbola, other.hyperbola
-        if own.own_pass.doppler_centroid == others.own_pass.doppler_centroid:
+        if abs(own.own_pass.doppler_centroid - others.own_pass.doppler_centroid) < own.own_pass.prf / 2:
             return False
         time = self.middle_time
         lag = (own.rate(time) - others.rate(time)) / others.acceleration(time)
@@ -114,6 +115,7 @@ def measure_history(focused: Focused, cut: Cut, window: Window) -> History:
         beam=beam,
         extent=float(np.sqrt(np.average((delays - delays[0]) ** 2, weights=levels))),
         settled=focused.settled,
+        beam_offset=cut.beam_offset,
     )
 
 

@@ -1,6 +1,7 @@
 """From a target's range history to its velocity along track, with the budget of its errors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,7 @@ def motion_row(history: History, platform: Platform, tolerance: Tolerances) -> d
     """QUANTITIES at slow time 0 with both errors, `still`, and each tolerance's `shares` of the speed's error."""
     hyperbola = history.hyperbola
     still = is_still(history, platform)
+    platform = replace(platform, centroid=platform.centroid + history.beam_offset)
     centroid, centroid_error = history.beam.centroid
     placed = np.isfinite(centroid)
     # Without a pattern, the beam is taken to cross a mover in the middle of the time that it is seen.

@@ -33,6 +33,7 @@ class Cut(NamedTuple):
     slant_range: float  # m, of the middle pixel
     position: float  # m, likewise
     snr_db: float
+    beam_offset: float = 0.0  # Hz: the Doppler centroid at its range, less the pass's
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """Bright targets of a stripmap image, each refocused for its speed along track."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from sarflow.stages.kernels.detection import explained_at_rest
 from sarflow.stages.kernels.quality import contrast, entropy
 from sarflow.stages.labels import label, note
 from sarflow.stages.model.box import Box
-from sarflow.stages.model.strip import Pass
+from sarflow.stages.model.strip import Pass, unsheared
 
 AT_THE_EDGE = "the sharpest focus lies at the edge of the search; raise 'max_along_track_velocity'"
 NO_GAIN = "no speed sharpens it by both contrast and entropy, so its chip is left as it was"
@@ -85,7 +86,8 @@ def refocus_bright(
     fastest = min(parameters.max_along_track_velocity, strip.speed / 2)
     halves = _chip_halves(image, strip, steps, parameters.target_size, fastest)
     found = find_bright(image["image"].variable, halves, parameters)
-    targets = tasks.map(_refocus, [_cut(image, peak, halves) for peak in found.peaks], imaging, fastest)
+    cuts = [_in_its_beam(_cut(image, peak, halves), imaging, doppler) for peak in found.peaks]
+    targets = tasks.map(_refocus, cuts, imaging, fastest)
 
     targets, ghosts = _without_ghosts(targets)
     histories = [target.history for target in targets if target.history]
@@ -134,7 +136,17 @@ def _cut(image: xr.Dataset, peak: Peak, halves: NDArray) -> Cut:
     )
 
 
+def _in_its_beam(cut: Cut, imaging: Imaging, doppler: xr.Dataset) -> Cut:
+    """For the Doppler centroid at its own range."""
+    ranges = cut.slant_range + (np.arange(len(cut.pixels)) - len(cut.pixels) // 2) * imaging.range_step
+    pixels = np.where(cut.pixels == 0, 0, unsheared(cut.pixels, ranges, doppler, imaging.focused))
+    offset = Pass.over(doppler, cut.slant_range).doppler_centroid - imaging.strip.doppler_centroid
+    return cut._replace(pixels=pixels, beam_offset=offset)
+
+
 def _refocus(cut: Cut, imaging: Imaging, fastest: float) -> _Refocused:
+    centroid = imaging.strip.doppler_centroid + cut.beam_offset
+    imaging = replace(imaging, strip=replace(imaging.strip, doppler_centroid=centroid))
     scale = np.abs(cut.pixels).max()
     cut = cut._replace(pixels=cut.pixels / scale)  # its fourth power must not overflow
     focused = focus_target(cut, imaging, fastest)
