@@ -232,7 +232,12 @@ def _upsample(
 @njit(inline="always", **JIT)
 def _drape(pixels: NDArray, heights: NDArray, frame: NDArray, columns: int) -> float:
     """Give a tile's pixels their heights over its centre, and return the height of that."""
-    middle = (heights.max() + heights.min()) / 2
+    lowest = highest = heights[0, 0]
+    for line in range(heights.shape[0]):
+        for column in range(heights.shape[1]):
+            lowest = min(lowest, heights[line, column])
+            highest = max(highest, heights[line, column])
+    middle = (highest + lowest) / 2
     for pixel in range(pixels.shape[1]):
         line, column = divmod(pixel, columns)
         rise = heights[min(line, heights.shape[0] - 1), min(column, heights.shape[1] - 1)] - middle
@@ -307,7 +312,8 @@ def _add_tiles(
                 centre[2] += _drape(
                     pixels, heights[top : top + tile[0], left : left + tile[1]], frame, tile[1]
                 )
-            sum_real[:], sum_imaginary[:] = 0, 0
+            for pixel in range(size):
+                sum_real[pixel] = sum_imaginary[pixel] = 0
             for row in range(len(start)):
                 distance, down, across, up = _toward(antennas[row, 0], centre, frame)
                 other, other_down, other_across, other_up = _toward(antennas[row, ends - 1], centre, frame)

@@ -7,6 +7,7 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 # Kernels release the GIL and start no threads of their own: the caller decides how work is spread.
 # numba's cache misses edits to a callee in another file, so keep a kernel and its callees in one file.
+# Allocate results outside a kernel, and keep to loops in it: each NumPy function there is compiled too.
 JIT: dict[str, Any]
 
 
@@ -26,4 +27,4 @@ def __getattr__(name: str) -> Any:
     """`JIT` is made on first use, so that a module which needs only a constant does not import numba."""
     if name != "JIT":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return {"cache": _can_cache(), "nogil": True, "error_model": "numpy", "fastmath": True}
+    return {"cache": _can_cache(), "nogil": True, "error_model": "numpy", "fastmath": True, "no_cfunc_wrapper": True}

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 from sarflow.stages.kernels.constants import JIT
 
 
-@njit(**JIT)
 def ground_ranges(
     states: NDArray, time: NDArray, transmitter: NDArray, receiver: NDArray
 ) -> tuple[NDArray, NDArray]:
@@ -19,6 +18,15 @@ def ground_ranges(
     channels, pulses = receiver.shape[:2]
     ranges = np.empty((len(states), channels * pulses))
     jacobian = np.empty((len(states), channels * pulses, 5))
+    _ground_ranges(ranges, jacobian, states, time, transmitter, receiver)
+    return ranges, jacobian
+
+
+@njit(**JIT)
+def _ground_ranges(
+    ranges: NDArray, jacobian: NDArray, states: NDArray, time: NDArray, transmitter: NDArray, receiver: NDArray
+) -> None:
+    channels, pulses, _ = receiver.shape
     for point in range(len(states)):
         x, y, x_speed, y_speed, y_acceleration = states[point]
         for channel in range(channels):
@@ -35,10 +43,8 @@ def ground_ranges(
                 jacobian[point, row, 0], jacobian[point, row, 1] = by_x, by_y
                 jacobian[point, row, 2], jacobian[point, row, 3] = by_x * now, by_y * now
                 jacobian[point, row, 4] = by_y * now**2 / 2
-    return ranges, jacobian
 
 
-@njit(**JIT)
 def sight_and_curvature(states: NDArray, stations: NDArray, velocities: NDArray) -> tuple[NDArray, NDArray]:
     """At time 0, for `states` (n, 5) that may be complex: the range with its rates, and the sight vector.
 
@@ -47,8 +53,16 @@ def sight_and_curvature(states: NDArray, stations: NDArray, velocities: NDArray)
     """
     rates = np.zeros((len(states), 3), states.dtype)
     sight = np.zeros((len(states), 2), states.dtype)
+    _sight_and_curvature(rates, sight, states, stations, velocities)
+    return rates, sight
+
+
+@njit(**JIT)
+def _sight_and_curvature(
+    rates: NDArray, sight: NDArray, states: NDArray, stations: NDArray, velocities: NDArray
+) -> None:
     for index in range(len(states)):
-        x, y, x_speed, y_speed, _ = states[index]
+        x, y, x_speed, y_speed = states[index, 0], states[index, 1], states[index, 2], states[index, 3]
         for station in range(2):
             to_x, to_y, to_z = stations[station, 0] - x, stations[station, 1] - y, stations[station, 2]
             by_x, by_y = velocities[station, 0] - x_speed, velocities[station, 1] - y_speed
@@ -60,4 +74,3 @@ def sight_and_curvature(states: NDArray, stations: NDArray, velocities: NDArray)
             sight[index, 0] += to_x / distance / 2
             sight[index, 1] += to_y / distance / 2
         rates[index, 1] = sight[index, 0] * x_speed + sight[index, 1] * y_speed
-    return rates, sight

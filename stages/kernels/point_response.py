@@ -54,13 +54,20 @@ def _turn(phase: float) -> complex:
     return complex(np.cos(phase), np.sin(phase))
 
 
-@njit(**JIT)
 def read_tracks(
     samples: NDArray, tracks: NDArray, wavenumber: float, periodic: bool, taps: NDArray
 ) -> tuple[NDArray, NDArray]:
     """samples(position) exp(+j wavenumber position) and its derivative, for `tracks` (point, row)."""
     values = np.zeros(tracks.shape, np.complex128)
     slopes = np.zeros(tracks.shape, np.complex128)
+    _read_tracks(values, slopes, samples, tracks, wavenumber, periodic, taps)
+    return values, slopes
+
+
+@njit(**JIT)
+def _read_tracks(
+    values: NDArray, slopes: NDArray, samples: NDArray, tracks: NDArray, wavenumber: float, periodic: bool, taps: NDArray
+) -> None:
     count = samples.shape[1]
     for point in range(tracks.shape[0]):
         for row in range(tracks.shape[1]):
@@ -87,7 +94,6 @@ def read_tracks(
             carrier = _turn(wavenumber * position)
             values[point, row] = value * carrier
             slopes[point, row] = (slope + 1j * wavenumber * value) * carrier
-    return values, slopes
 
 
 @njit(**JIT)
@@ -154,7 +160,6 @@ def read_points(
                     slopes[point, row] += weights[source, row] * slope
 
 
-@njit(**JIT)
 def overlaps(
     tracks: NDArray, gains: NDArray, jacobian: NDArray, wavenumber: float, table: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
@@ -163,18 +168,36 @@ def overlaps(
     `jacobian` (point, row, state) differentiates each track by its own point's state. Returns <s, s> as
     (point, point), <ds, s> as (point, state, point) and <ds, ds> as (point, state, point, state).
     """
-    points, rows, states = jacobian.shape
+    points, _, states = jacobian.shape
     plain = np.zeros((points, points), np.complex128)
     mixed = np.zeros((points, states, points), np.complex128)
     derived = np.zeros((points, states, points, states), np.complex128)
-    same = _overlap(0.0, wavenumber, table)
+    _overlaps(plain, mixed, derived, tracks, gains, jacobian, wavenumber, table)
+    return plain, mixed, derived
+
+
+@njit(**JIT)
+def _overlaps(
+    plain: NDArray,
+    mixed: NDArray,
+    derived: NDArray,
+    tracks: NDArray,
+    gains: NDArray,
+    jacobian: NDArray,
+    wavenumber: float,
+    table: NDArray,
+) -> None:
+    points, rows, states = jacobian.shape
     real, imaginary = np.empty((states, states)), np.empty((states, states))
+    value = slope = curve = 0j
     for one in range(points):
         for other in range(one + 1):
-            real[:], imaginary[:] = 0, 0
+            for state in range(states):
+                for second in range(states):
+                    real[state, second] = imaginary[state, second] = 0
             for row in range(rows):
-                lag = tracks[one, row] - tracks[other, row]
-                value, slope, curve = same if one == other else _overlap(lag, wavenumber, table)
+                if one != other or row == 0:  # a point's lag from itself is 0 on every row
+                    value, slope, curve = _overlap(tracks[one, row] - tracks[other, row], wavenumber, table)
                 gain = gains[one, row] * gains[other, row]
                 plain[one, other] += gain * value
                 for state in range(states):
@@ -194,4 +217,3 @@ def overlaps(
                     derived[other, second, one, state] = complex(
                         real[state, second], -imaginary[state, second]
                     )
-    return plain, mixed, derived

@@ -38,13 +38,10 @@ def _gather(
 
 
 @njit(**JIT)
-def _channel_power(cube: NDArray) -> NDArray:
-    flat = cube.reshape(len(cube), -1)
-    total = np.zeros(flat.shape[1], np.float32)
-    for channel in range(len(flat)):
+def _add_powers(total: NDArray, channels: NDArray) -> None:
+    for channel in range(len(channels)):
         for index in range(len(total)):
-            total[index] += flat[channel, index].real ** 2 + flat[channel, index].imag ** 2
-    return total.reshape(cube.shape[1:])
+            total[index] += channels[channel, index].real ** 2 + channels[channel, index].imag ** 2
 
 
 def block_spectra(
@@ -63,10 +60,11 @@ def block_spectra(
     blocks, length, gates = shape
     cube = np.zeros((len(samples) // len(slots), blocks, 2 * length, gates), np.complex64)
     _gather(cube, samples, firsts, turns, slots, periodic)
-    return _channel_power(fft.fft(cube, axis=2, overwrite_x=True))
+    total = np.zeros(cube.shape[1:], np.float32)
+    _add_powers(total.reshape(-1), fft.fft(cube, axis=2, overwrite_x=True).reshape(len(cube), -1))
+    return total
 
 
-@njit(**JIT)
 def best_tracks(
     spectra: NDArray, bins: tuple[NDArray, NDArray], gates: tuple[NDArray, NDArray]
 ) -> tuple[NDArray, NDArray, NDArray]:
@@ -75,10 +73,17 @@ def best_tracks(
     In block b, hypothesis (i, j) reads Doppler bin bins[0][i, b] + bins[1][j, b], both already wrapped,
     from the gate gates[0][i, b] + gates[1][j, b] on.
     """
-    blocks, period, width = spectra.shape
-    flat = spectra.ravel()
     best = np.zeros(GATES, np.float32)
     chosen = np.zeros(GATES, np.int32)
+    _best_tracks(best, chosen, spectra.ravel(), spectra.shape, bins, gates)
+    return best, *np.divmod(chosen, np.int64(len(bins[1])))
+
+
+@njit(**JIT)
+def _best_tracks(
+    best: NDArray, chosen: NDArray, flat: NDArray, shape: tuple, bins: tuple, gates: tuple
+) -> None:
+    blocks, period, width = shape
     total = np.empty(GATES, np.float32)
     starts = np.empty(blocks, np.uint32)
     seconds = len(bins[1])
@@ -90,7 +95,8 @@ def best_tracks(
                 starts[block] = (
                     (block * period + doppler) * width + gates[0][first, block] + gates[1][second, block]
                 )
-            total[:] = 0
+            for gate in range(GATES):
+                total[gate] = 0
             block = 0
             while block + 4 <= blocks:
                 one, two, three, four = starts[block], starts[block + 1], starts[block + 2], starts[block + 3]
@@ -106,10 +112,8 @@ def best_tracks(
             for gate in range(GATES):
                 chosen[gate] = index if total[gate] > best[gate] else chosen[gate]
                 best[gate] = max(best[gate], total[gate])
-    return best, chosen // seconds, chosen % seconds
 
 
-@njit(**JIT)
 def best_lines(
     samples: NDArray, firsts: NDArray, blocks: NDArray, shifts: NDArray, periodic: bool
 ) -> tuple[NDArray, NDArray]:
@@ -118,12 +122,31 @@ def best_lines(
     Row r is cut from firsts[strip, r] and summed into blocks[r], or nowhere if -1. Line i reads block b from
     the gate shifts[i, b] on.
     """
-    count, width = samples.shape[1], GATES + shifts.max()
     best = np.zeros((len(firsts), GATES), np.float32)
     chosen = np.zeros((len(firsts), GATES), np.int32)
-    sums, total = np.empty((shifts.shape[1], width), np.float32), np.empty(GATES, np.float32)
+    sums = np.empty((shifts.shape[1], GATES + shifts.max()), np.float32)
+    _best_lines(best, chosen, sums, samples, firsts, blocks, shifts, periodic)
+    return best, chosen
+
+
+@njit(**JIT)
+def _best_lines(
+    best: NDArray,
+    chosen: NDArray,
+    sums: NDArray,
+    samples: NDArray,
+    firsts: NDArray,
+    blocks: NDArray,
+    shifts: NDArray,
+    periodic: bool,
+) -> None:
+    count = samples.shape[1]
+    width = sums.shape[1]
+    total = np.empty(GATES, np.float32)
     for strip in range(len(firsts)):
-        sums[:] = 0
+        for block in range(len(sums)):
+            for gate in range(width):
+                sums[block, gate] = 0
         for row in range(len(samples)):
             done = 0 if periodic else max(0, -firsts[strip, row])
             while blocks[row] >= 0 and done < width and (periodic or firsts[strip, row] + done < count):
@@ -134,7 +157,8 @@ def best_lines(
                     line[gate] += source[gate].real ** 2 + source[gate].imag ** 2
                 done += run
         for index in range(len(shifts)):
-            total[:] = 0
+            for gate in range(GATES):
+                total[gate] = 0
             for block in range(len(sums)):
                 line = sums[block, shifts[index, block] :]
                 for gate in range(GATES):
@@ -142,7 +166,6 @@ def best_lines(
             for gate in range(GATES):
                 if total[gate] > best[strip, gate]:
                     best[strip, gate], chosen[strip, gate] = total[gate], index
-    return best, chosen
 
 
 def polynomial_phase(signal: NDArray, position: NDArray, reach: tuple[float, float, float]) -> NDArray:
