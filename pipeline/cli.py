@@ -1,5 +1,7 @@
 """The command line. It imports no numerical library until a command needs one."""
 
+import atexit
+import gc
 import json
 import os
 import sys
@@ -276,6 +278,7 @@ def cache_prune(
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or Python takes 0.3 s to collect what the process is about to drop
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -16,7 +16,7 @@ from sarflow.catalogs.recipe import ECHO, Step, blaming
 from sarflow.pipeline import blocks, reduction
 from sarflow.pipeline.datasets import BLOCK_BYTES, clear, open_dataset, write_dataset
 from sarflow.pipeline.executor import Executor, machine_memory
-from sarflow.pipeline.plan import Node
+from sarflow.pipeline.plan import Node, Watcher
 from sarflow.pipeline.readers.screening import screening_for
 from sarflow.pipeline.store import Entry, Store, StoreError, stamp
 from sarflow.pipeline.tasks import StoredTasks
@@ -40,7 +40,9 @@ def _write_whole(
     return result.attrs.get("notes", [])
 
 
-def execute(nodes: dict[str, Node], recipe_name: str, store: Store, executor: Executor) -> None:
+def execute(
+    nodes: dict[str, Node], recipe_name: str, store: Store, executor: Executor, watcher: Watcher
+) -> None:
     """Give every node an entry. Steps that do not depend on each other run side by side."""
     missing = {name: node for name, node in nodes.items() if node.entry is None}
     if not missing:
@@ -54,10 +56,12 @@ def execute(nodes: dict[str, Node], recipe_name: str, store: Store, executor: Ex
 
     def task(node: Node) -> Callable[..., None]:
         def compute(*_: None) -> None:
+            watcher.starting(node)
             started = time.perf_counter()
             with executor.progress.task(node.name):
                 _compute(node, nodes, recipe_name, store, executor, stopped)
             node.seconds = time.perf_counter() - started
+            watcher.finished(node)
 
         return compute
 

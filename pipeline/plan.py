@@ -38,6 +38,19 @@ class Node:
         return f"{self.name}-{self.key}"
 
 
+class Watcher:
+    """Hears of a run's steps. The command line has a subclass that draws the report meanwhile."""
+
+    def starting(self, node: Node) -> None:
+        """It is about to be computed."""
+
+    def finished(self, node: Node) -> None:
+        """It has its entry, whether computed or cached."""
+
+    def wait(self) -> None:
+        """All have their entries. Return once the watcher's own work is done."""
+
+
 def part_name(node: Node, part: str) -> str:
     return f"{node.name}.{part}-{node.key}"
 

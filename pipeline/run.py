@@ -9,6 +9,7 @@ import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,8 @@ from sarflow.catalogs.sources import own_digest
 from sarflow.pipeline.executor import Executor
 from sarflow.pipeline.leases import lease
 from sarflow.pipeline.memos import Memos
-from sarflow.pipeline.plan import Node, look_up, part_name, plan_nodes
+from sarflow.pipeline.plan import Node, Watcher, look_up, part_name, plan_nodes
+from sarflow.pipeline.progress import Progress
 from sarflow.pipeline.store import REPORTS, Store, StoreError, content_key
 from sarflow.stages.errors import InputError
 
@@ -65,6 +67,11 @@ class Run:
     def memos(self) -> Memos:
         return Memos(self.store)
 
+    @cached_property
+    def report_code(self) -> str:
+        """A hash of the report's source, under which its page and its sections are kept."""
+        return own_digest("sarflow.pipeline.report.run")
+
     def look_up(self, rerun_from: str | None = None) -> None:
         look_up(self.nodes, self.store, RESULTS.get(rerun_from or "", rerun_from))
 
@@ -72,17 +79,28 @@ class Run:
         """While this lasts, `cache prune` leaves the run's results alone."""
         return lease(self.store, (node.key for node in self.nodes.values()))
 
-    def complete(self, executor: Executor, rerun_from: str | None = None, *, report: bool = True) -> None:
+    def complete(
+        self,
+        executor: Executor,
+        rerun_from: str | None = None,
+        *,
+        report: bool = True,
+        watcher: Watcher | None = None,
+    ) -> None:
         """Compute what the store lacks, and write the report."""
+        watcher = watcher or Watcher()
         with self.held():
             self.look_up(rerun_from)
+            for node in self.nodes.values():
+                if node.entry:
+                    watcher.finished(node)
             if not all(node.entry for node in self.nodes.values()):
                 from sarflow.pipeline.execute import execute
 
-                execute(self.nodes, self.recipe.name, self.store, executor)
+                execute(self.nodes, self.recipe.name, self.store, executor, watcher)
             self._keep_checks()
             if report:
-                self._write_report(executor)
+                self.write_report(executor.progress, watcher)
 
     def path(self, step: str) -> str | None:
         entry = self.nodes[step].entry if step in self.nodes else None
@@ -149,16 +167,18 @@ class Run:
         if self.recipe.checked.keys() - (self.memos.recall(*memo) or {}).keys():
             self.memos.keep(*memo, dict(list(self.recipe.checked.items())[-_CHECKS_KEPT:]))
 
-    def _write_report(self, executor: Executor) -> None:
-        code = own_digest("sarflow.pipeline.report.run")
-        shown = [self.recipe.description, self.source and self.source.names, code]
+    def write_report(self, progress: Progress, watcher: Watcher | None = None) -> None:
+        shown = [self.recipe.description, self.source and self.source.names, self.report_code]
         name = f"run-{self.recipe.name}-{content_key([shown, [self.path(step) for step in self.nodes]])}.html"
+        if watcher:
+            with progress.task("report"):
+                watcher.wait()
         if not self.store.fs.exists(self.store.url(REPORTS, name)):
             from sarflow.pipeline.report.index import Listing, publish
             from sarflow.pipeline.report.run import run_report
 
-            with executor.progress.task("report"):
-                page = run_report(self, code)
+            with progress.task("report"):
+                page = run_report(self)
             origin = self.source.label if self.source else "simulation"
             if "image" not in self.nodes:
                 origin += f", until {next(reversed(self.nodes))}"
@@ -170,7 +190,7 @@ class Run:
                     Listing("run", self.recipe.name, origin, self.settings, self._values()),
                 )
             except (InputError, StoreError) as error:
-                executor.progress.message(f"No report was written. {error}")
+                progress.message(f"No report was written. {error}")
                 return
         self.report = self.store.url(REPORTS, name)
 

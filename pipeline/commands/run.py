@@ -4,6 +4,7 @@ from typing import Any
 
 from sarflow.catalogs.sources import own_digest
 from sarflow.catalogs.text import parse_setting
+from sarflow.pipeline.assistant import assisted, importing
 from sarflow.pipeline.executor import Executor
 from sarflow.pipeline.run import RESULTS, Run
 from sarflow.pipeline.store import INDEX, REPORTS
@@ -28,7 +29,8 @@ def run(
     store: str | None,
     cluster: dict[str, Any],
 ) -> dict[str, Any]:
-    planned = Run.plan(recipe, inputs or None, dict(map(parse_setting, settings)), store, until)
+    with importing():
+        planned = Run.plan(recipe, inputs or None, dict(map(parse_setting, settings)), store, until)
     screen = Screen()
     results = [alias for alias, step in RESULTS.items() if step in planned.nodes]
     exports = list(dict.fromkeys(exports))
@@ -45,9 +47,9 @@ def run(
         screen.table(Table("", ["stage", "status", "why"], rows))
         return planned.summary()
 
-    with planned.held():
+    with assisted(planned, rerun=bool(rerun_from)) as watcher, planned.held():
         with progress_display() as progress, Executor(progress, **cluster) as executor:
-            planned.complete(executor, rerun_from)
+            planned.complete(executor, rerun_from, watcher=watcher)
         return _hand_over(planned, screen, exports, overwrite)
 
 

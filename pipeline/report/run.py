@@ -11,9 +11,10 @@ import xarray as xr
 from sarflow.catalogs.recipe import INPUT, Step
 from sarflow.pipeline.datasets import open_dataset
 from sarflow.pipeline.plan import Node
-from sarflow.pipeline.report.drawing import Results
+from sarflow.pipeline.report.drawing import Results, draw_map, panel
 from sarflow.pipeline.report.page import Picture, Section, render
 from sarflow.pipeline.report.painters import LEADS, PAINTERS
+from sarflow.pipeline.store import Entry
 from sarflow.pipeline.tables import (
     Table,
     estimates_table,
@@ -35,43 +36,48 @@ _UNFOCUSED = ("still_image", "compress", "echo")  # the first of these that has 
 _MISSHAPEN = (KeyError, ValueError, IndexError, TypeError)
 
 
-def run_report(run: "Run", code: str) -> str:
-    """The page. `code` is a hash of the report's source, under which its sections are kept."""
-    sections = run_sections(run, code)
+def run_report(run: "Run") -> str:
+    sections = run_sections(
+        run, {name: node.entry for name, node in run.nodes.items() if node.entry}.__getitem__
+    )
     origin = f"Input: {run.source.label}." if run.source else "The echo is simulated."
     return render(run.recipe.name, f"{run.recipe.description}. {origin}".lstrip(". "), sections)
 
 
-def run_sections(run: "Run", code: str) -> list[Section]:
+def run_sections(run: "Run", entry_of: Callable[[str], Entry]) -> list[Section]:
     """The answer, then each stage. A section is made again only if a result that it looked up has changed."""
-    entries = {name: node.entry for name, node in run.nodes.items() if node.entry}
-    versions = {name: [entry.name, entry.manifest["data"]] for name, entry in entries.items()}
-    opened = cache(lambda name: open_dataset(entries[name].url))
+    names = list(run.nodes)
+    opened = cache(lambda name: open_dataset(entry_of(name).url))
+
+    def version(name: str) -> list[str]:
+        return [entry_of(name).name, entry_of(name).manifest["data"]]
 
     def kept(request: list[Any], make: Callable[[Results], Section]) -> Section:
-        request = [code, list(entries), *request]
+        request = [run.report_code, names, *request]
         memo = run.memos.recall("section", request)
-        if memo and all(versions[name] == version for name, version in memo["looked_up"].items()):
+        if memo and all(version(name) == then for name, then in memo["looked_up"].items()):
             return Section.from_plain(memo["section"])
-        results = _Watched(list(entries), opened)
+        results = _Watched(names, opened)
         section = make(results)
-        looked_up = {name: versions[name] for name in results.looked_up}
+        looked_up = {name: version(name) for name in results.looked_up}
         run.memos.keep("section", request, {"section": asdict(section), "looked_up": looked_up})
         return section
 
     stages = {
-        name: kept([versions[name], getattr(node.work, "method", None)], partial(_stage_section, node))
+        name: kept([version(name), getattr(node.work, "method", None)], partial(_stage_section, node))
         for name, node in run.nodes.items()
     }
-    lead = kept([versions.get("image")], lead_section)
-    answer = answer_section(
-        lead, _Watched(list(entries), opened), run.notes(), lambda name: stages[name].pictures
-    )
-    return [
-        answer,
-        Section("Stages", "In order. Open one for its pictures and parameters."),
-        *stages.values(),
-    ]
+    lead = kept([node.key for name, node in run.nodes.items() if name == "image"], lead_section)
+    answer = answer_section(lead, _Watched(names, opened), run.notes(), lambda name: stages[name].pictures)
+    heading = Section("Stages", "In order. Open one for its pictures and parameters.")
+    return [answer, heading, *stages.values()]
+
+
+def warm_up() -> None:
+    """Load what the first picture would wait for."""
+    figure, axes = panel()
+    draw_map(axes, xr.DataArray([[1.0]]))
+    Picture.of(figure, "")
 
 
 class _Watched(Mapping[str, xr.Dataset]):

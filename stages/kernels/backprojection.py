@@ -169,6 +169,24 @@ def backproject_plane(pulses: Pulses, plane: Plane) -> NDArray[np.complex64]:
     return image
 
 
+def compile_kernels() -> None:
+    """Backproject one pixel, which compiles what most images need."""
+    antenna = np.array([[0, 0, 1.0]])
+    pulse = Pulses(
+        np.zeros((1, 1), np.complex64),
+        np.ones(1),
+        antenna,
+        antenna,
+        np.ones(1),
+        spacing=1,
+        resolution=1,
+        wavenumber=1,
+        periodic=True,
+    )
+    origin, row_step, column_step = np.diag([0.0, 1, 1])
+    backproject_plane(pulse, Plane(origin, row_step, column_step, (1, 1)))
+
+
 def _tile_relief(plane: Plane, tile: tuple[int, ...]) -> float:
     """How far the terrain strays, within any tile, from midway between its lowest and highest (m)."""
     if plane.heights is None:

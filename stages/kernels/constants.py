@@ -27,4 +27,10 @@ def __getattr__(name: str) -> Any:
     """`JIT` is made on first use, so that a module which needs only a constant does not import numba."""
     if name != "JIT":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return {"cache": _can_cache(), "nogil": True, "error_model": "numpy", "fastmath": True, "no_cfunc_wrapper": True}
+    return {
+        "cache": _can_cache(),
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": True,
+        "no_cfunc_wrapper": True,
+    }

@@ -24,7 +24,12 @@ def ground_ranges(
 
 @njit(**JIT)
 def _ground_ranges(
-    ranges: NDArray, jacobian: NDArray, states: NDArray, time: NDArray, transmitter: NDArray, receiver: NDArray
+    ranges: NDArray,
+    jacobian: NDArray,
+    states: NDArray,
+    time: NDArray,
+    transmitter: NDArray,
+    receiver: NDArray,
 ) -> None:
     channels, pulses, _ = receiver.shape
     for point in range(len(states)):

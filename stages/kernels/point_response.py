@@ -66,7 +66,13 @@ def read_tracks(
 
 @njit(**JIT)
 def _read_tracks(
-    values: NDArray, slopes: NDArray, samples: NDArray, tracks: NDArray, wavenumber: float, periodic: bool, taps: NDArray
+    values: NDArray,
+    slopes: NDArray,
+    samples: NDArray,
+    tracks: NDArray,
+    wavenumber: float,
+    periodic: bool,
+    taps: NDArray,
 ) -> None:
     count = samples.shape[1]
     for point in range(tracks.shape[0]):

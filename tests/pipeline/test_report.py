@@ -1,7 +1,9 @@
 """A run's report, the store's index, and what a rerun is spared."""
 
 import json
+import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -33,6 +35,15 @@ def page_of(outcome):
     return Path(outcome.json["report"]).read_text()
 
 
+def in_a_new_process(command):
+    """What the command printed, and the modules that it had imported."""
+    code = "from sarflow.pipeline.cli import main; import atexit, sys; "
+    code += "atexit.register(lambda: print(*sys.modules, file=sys.stderr)); main()"
+    done = subprocess.run([sys.executable, "-c", code, *command.split()], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done, set(done.stderr.split())
+
+
 def index_rows(here):
     page = (here / "sarflow-store/reports/index.html").read_text()
     rows = [re.findall(r"<td.*?>(.*?)</td>", row) for row in re.findall(r"<tr><td.*?</tr>", page)]
@@ -61,12 +72,22 @@ def test_a_report_leads_with_the_answer_and_a_rerun_draws_only_what_changed(cli,
     changes = [row[-1].removeprefix("radar.pulses = 240") for row in index_rows(here)]
     assert changes == ["; estimate.max_targets = 1", '; image.window = "none"', ""]
 
-    code = "from sarflow.pipeline.cli import main; import atexit, sys; "
-    code += "atexit.register(lambda: print(*sys.modules, file=sys.stderr)); main()"
-    cached = subprocess.run([sys.executable, "-c", code, *RUN.split()], capture_output=True, text=True)
+    cached, imported = in_a_new_process(RUN)
     assert {stage["status"] for stage in json.loads(cached.stdout)["stages"]} == {"cached"}
     assert "radial_velocity (m/s)" in cached.stderr
-    assert not {"numba", "numpy", "xarray", "dask", "matplotlib"} & set(cached.stderr.split())
+    assert not {"numba", "numpy", "xarray", "dask", "matplotlib"} & imported
+
+
+@pytest.mark.skipif(sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="it has no assistant")
+def test_a_second_process_draws_the_same_report(cli, here):
+    command = "run spotlight --set radar.pulses=32 --set image.size=16 --json"
+    done, imported = in_a_new_process(command)
+    assert "numba" in imported and "matplotlib" not in imported
+    report = Path(json.loads(done.stdout)["report"])
+    page = report.read_text()
+    report.unlink()
+    shutil.rmtree(here / "sarflow-store/memos")
+    assert page_of(cli(command)) == page and "<h3>After" in page
 
 
 def test_the_index_shows_an_edit_to_a_file_and_follows_pruning(cli, here, no_pictures):
