@@ -17,7 +17,6 @@ from sarflow.catalogs.recipe import Step
 from sarflow.pipeline.plan import Node, Watcher
 from sarflow.pipeline.progress import Progress
 from sarflow.pipeline.run import Run
-from sarflow.pipeline.store import Entry
 
 _BACKPROJECTION = "sarflow.stages.kernels.backprojection"
 _IMAGING = "sarflow.stages.image."
@@ -106,11 +105,10 @@ def _draw(run: Run, news: Connection) -> None:
 
         warm_up()
 
-    def entry_of(name: str) -> Entry:
-        while (entry := run.nodes[name].entry) is None:
+    def wait_for(wanted: Node) -> None:
+        while wanted.entry is None:
             node = run.nodes[news.recv_bytes().decode()]
             node.entry = run.store.entry(node.entry_name)
-        return entry
 
-    run_sections(run, entry_of)
+    run_sections(run, wait_for)
     run.write_report(Progress())

@@ -37,16 +37,23 @@ _MISSHAPEN = (KeyError, ValueError, IndexError, TypeError)
 
 
 def run_report(run: "Run") -> str:
-    sections = run_sections(
-        run, {name: node.entry for name, node in run.nodes.items() if node.entry}.__getitem__
-    )
     origin = f"Input: {run.source.label}." if run.source else "The echo is simulated."
-    return render(run.recipe.name, f"{run.recipe.description}. {origin}".lstrip(". "), sections)
+    return render(run.recipe.name, f"{run.recipe.description}. {origin}".lstrip(". "), run_sections(run))
 
 
-def run_sections(run: "Run", entry_of: Callable[[str], Entry]) -> list[Section]:
-    """The answer, then each stage. A section is made again only if a result that it looked up has changed."""
+def run_sections(run: "Run", wait_for: Callable[[Node], None] = lambda _: None) -> list[Section]:
+    """The answer, then each stage. A section is made again only if a result that it looked up has changed.
+
+    `wait_for(node)` returns once a step that is still being computed has its entry.
+    """
     names = list(run.nodes)
+
+    def entry_of(name: str) -> Entry:
+        wait_for(run.nodes[name])
+        if (entry := run.nodes[name].entry) is None:
+            raise LookupError(f"'{name}' has not been computed")
+        return entry
+
     opened = cache(lambda name: open_dataset(entry_of(name).url))
 
     def version(name: str) -> list[str]:

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from urllib.parse import unquote
 
+import matplotlib  # noqa: F401  (once it is imported, a run draws in its own process)
 import numpy as np
 import pytest
 
