@@ -20,6 +20,11 @@ def reproduce(
         rows = [[row.claim.heading, *row.cells(), row.verdict] for row in study.rows]
         header = ["claim", "published", "ours", "refined", "bound", "verdict"]
         screen.table(Table(f"{study.name}: {study.paper.credit}", header, rows))
+        for addition in filter(None, dict.fromkeys(row.addition for row in study.rows)):
+            screen.line(addition)
+        for finding, verdict in summary["findings"][study.name].items():
+            screen.line(f"{verdict + ':':<16}{finding}")
+        screen.line()
     counts = ", ".join(f"{count} {verdict}" for verdict, count in summary["verdicts"].items())
     screen.line(f"Findings: {counts}. The report gives the reason for each.")
     screen.line(planned.effort())

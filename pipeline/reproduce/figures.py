@@ -88,7 +88,7 @@ def _sweep_picture(figure: Figure, results: Trials) -> Picture:
     for method in figure.methods or results.experiment.methods:
         results.read(method, "status", {})
     part = results.result.sel({**figure.at, "method": list(figure.methods or results.experiment.methods)})
-    part = part.assign({name: _in_degrees(each) for name, each in part.data_vars.items()})
+    part = part.assign({name: in_degrees(each) for name, each in part.data_vars.items()})
     page = rmse_figure(part, "snr_db") if figure.draw == "rmse" else error_figure(part)
     meaning = results.run.sweep.file.snr_definition
     if figure.draw == "rmse":
@@ -96,7 +96,7 @@ def _sweep_picture(figure: Figure, results: Trials) -> Picture:
     return Picture.of(page, f"{figure.caption} {results.trials} trials in each cell. {meaning}")
 
 
-def _in_degrees(variable: xr.DataArray) -> xr.DataArray:
+def in_degrees(variable: xr.DataArray) -> xr.DataArray:
     return in_units(variable, variable.attrs.get("units", "").replace("rad/", "deg/"))
 
 
@@ -146,7 +146,7 @@ def _draw_lines(axes: Axes, panel: _Panel, figure: Figure) -> None:
             array = _cut(array, panel.along)
             axes.set_ylim(-figure.span, 2)
         array = in_units(array, "mm")
-        along = _in_degrees(coordinate(array, array.dims[-1]))
+        along = in_degrees(coordinate(array, array.dims[-1]))
         for index, line in enumerate(np.atleast_2d(array.values)):
             names = [method] if len(panel.arrays) > 1 else []
             if array.ndim > 1:

@@ -5,14 +5,17 @@ from sarflow.pipeline.report.page import Marked, Section, render
 from sarflow.pipeline.reproduce.experiments import MissingResultError, Results
 from sarflow.pipeline.reproduce.figures import paper_pictures, paper_tables
 from sarflow.pipeline.reproduce.run import Reproduction, Study
-from sarflow.pipeline.reproduce.verdicts import VERDICTS, Row
+from sarflow.pipeline.reproduce.verdicts import VERDICTS, Row, findings
 from sarflow.pipeline.tables import Table
 
 _TONES = dict(zip(VERDICTS, ("good", "good", "bad", "open", "open"), strict=True))
 _KEY = (
     "'Published' is the paper's value. 'Ours' is from the paper's method as built here, with its errata fixed, "
     "or from the baseline that the claim names; the verdict rests on it alone. 'Refined' is sarflow's own "
-    "method on the same echoes, and 'bound' the root of the Cramer-Rao bound. All echoes are simulated."
+    "method on the same echoes, and 'bound' the root of the Cramer-Rao bound. All echoes are simulated. "
+    "The counts are of findings: claims that are cases of one statement count once, with their weakest verdict. "
+    "'Ours is better' means nearer the truth than the published value. 'Inconclusive' means a tie within the "
+    "margin, or a figure within two standard errors of its limit."
 )
 
 
@@ -30,8 +33,10 @@ def papers_report(reproduction: Reproduction) -> str:
 
 def _study_section(study: Study) -> Section:
     header = ["claim", "source", "published", "ours", "refined", "bound", "trials", "verdict", "reason"]
+    verdicts = [[name, Marked(verdict, _TONES[verdict])] for name, verdict in findings(study.rows).items()]
+    found = Table("Findings", ["finding", "verdict"], verdicts)
     claims = Table("Claims", header, [_claim_cells(row) for row in study.rows])
-    section = Section(study.name, f"{study.paper.title}. {study.paper.credit}.", tables=[claims])
+    section = Section(study.name, f"{study.paper.title}. {study.paper.credit}.", tables=[found, claims])
     for name, results in study.experiments.items():
         section.notes += [
             f"'{method}' failed in '{name}': {error}" for method, error in results.errors.items()
@@ -58,7 +63,7 @@ def _claim_cells(row: Row) -> list[str]:
         *(Marked(cell, "number") for cell in ours),
         str(row.trials or "-"),
         Marked(row.verdict, _TONES[row.verdict]),
-        " ".join(dict.fromkeys((row.reason, claim.basis))),
+        " ".join(filter(None, dict.fromkeys((row.reason, claim.basis, row.addition)))),
     ]
 
 

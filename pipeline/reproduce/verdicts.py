@@ -16,6 +16,7 @@ NOT_REPRODUCED = "not reproduced"
 INCONCLUSIVE = "inconclusive"
 NOT_CHECKABLE = "not checkable"
 VERDICTS = REPRODUCED, BETTER, NOT_REPRODUCED, INCONCLUSIVE, NOT_CHECKABLE
+ADDED = "\N{DAGGER}"  # beside a figure that rests on more than the published method
 _WEAKEST_FIRST = NOT_REPRODUCED, INCONCLUSIVE, NOT_CHECKABLE, REPRODUCED, BETTER
 _STANDARD_ERRORS = 2  # of our own scatter, by which a figure must clear its limit on either side
 _DEFAULT_MARGIN = 0.01
@@ -41,12 +42,18 @@ class Row:
             math.nan if self.claim.words or value is None else value[0] if isinstance(value, tuple) else value
         )
 
+    @property
+    def addition(self) -> str:
+        """What goes with the mark on our number."""
+        return self.claim.addition and f"{ADDED} Our addition: {self.claim.addition}"
+
     def cells(self) -> list[str]:
         """The paper's value, ours, the refined one and the bound, as text."""
         claim = self.claim
         listed = claim.value if isinstance(claim.value, tuple) else [self.published]
         stated = claim.words or ", ".join("-" if math.isnan(each) else f"{each:g}" for each in listed)
-        return [stated, *map(short, (self.ours, self.refined, self.bound))]
+        ours = f"{short(self.ours)} {ADDED}" if claim.addition else short(self.ours)
+        return [stated, ours, short(self.refined), short(self.bound)]
 
 
 def short(value: float) -> str:

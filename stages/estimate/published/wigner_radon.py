@@ -4,7 +4,7 @@ Ren, Tang and Zhang, "The Imaging Technique of Bistatic SAR with Stationary Tran
 (2004), section 3. The paper gives no rule for the threshold and no inversion; those are ours.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +58,8 @@ class WignerRadon(StripLimits):
     """Standard deviation of the Gaussian lag window (s); by default 0.225 of the aperture. At most 585 pulses."""
     max_cells: int = Field(16, ge=1, le=1000)
     """Most range cells searched, strongest first."""
+    climb: bool = True
+    """Refine each Radon peak off the grid by Newton steps, which is our addition. Else report the plain peak."""
 
 
 class InvertDoppler(Parameters):
@@ -226,7 +228,7 @@ def _search_strip(profiles: xr.Dataset, strip: RangeStrip, parameters: WignerRad
         for peak in transform.peaks(swath.signal(cell), rates, least):
             line = swath.confirm(cell, rest, peak, transform.window, least, parameters.max_radial_velocity)
             if line is not None:
-                lines.append(line)
+                lines.append(line if parameters.climb else _at_peak(line, cell, peak, swath.prf))
                 least, rest = max(least, floor * line.energy), swath.signal(cell, without=lines)
     lines = swath.distinct(lines, threshold, floor)
     signal = swath.signal(cells[0])
@@ -236,6 +238,13 @@ def _search_strip(profiles: xr.Dataset, strip: RangeStrip, parameters: WignerRad
         stopped=len(cells) > parameters.max_cells and bool(lines),
     )
     return Findings([Finding(line.slant_range, line.energy, line) for line in lines], summary)
+
+
+def _at_peak(line: DopplerLine, cell: Cell, peak: NDArray, prf: float) -> DopplerLine:
+    """The line with the centroid and rate of its peak on the grid."""
+    centroid = cell.centroid + float(wrapped(peak[0] - cell.centroid, prf / 2))
+    ambiguity = line.doppler_ambiguity + round((line.doppler_centroid - centroid) / (prf / 2))
+    return replace(line, doppler_centroid=centroid, doppler_rate=peak[1], doppler_ambiguity=ambiguity)
 
 
 @stage(lazy=True)

@@ -40,6 +40,14 @@ def velocities(estimates):
     return np.column_stack([estimates["along_track_velocity"], estimates["cross_track_velocity"]])
 
 
+def test_the_plain_peak_is_the_highest_cell_of_the_radon_plane():
+    lines = wigner_radon(ship_profiles(15, 3)[0], WignerRadon(climb=False))
+    top = lines["radon_plane"][lines["radon_plane"].argmax(...)]
+    assert lines["doppler_rate"].item() == pytest.approx(top["radon_rate"].item(), abs=1e-9)
+    assert lines["doppler_rate"].item() != pytest.approx(-18.350, abs=0.01)
+    assert lines["doppler_centroid"].item() == pytest.approx(58.62, abs=0.3)
+
+
 def test_centroid_rate_and_pictures_of_one_point():
     lines = wigner_radon(ship_profiles(15, 3)[0], WignerRadon())
     assert lines["doppler_centroid"].item() == pytest.approx(58.62, abs=0.01)
