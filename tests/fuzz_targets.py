@@ -27,6 +27,7 @@ LARGEST_READ = 2**22  # elements; only a compressed array can outgrow its small 
 LONGEST_MESSAGE = 3000
 SAMPLES = np.random.default_rng(0).normal(size=(4, 12)).view(complex).round(2)
 AXIS = {"dims": "pulse,frequency", "start_frequency": 9e9, "frequency_step": 1e6}
+BEAT = AXIS | {"samples": 8, "real_beat": True}
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Target:
     parse: Callable[[Path], Contents]
     seeds: Callable[[], list[bytes]]
     keys: dict | None = field(default_factory=lambda: AXIS)  # that make a seed an echo; None for an image
+    other_keys: tuple[dict, ...] = ()  # that take other paths; an input's length picks among them all
     words: tuple[str, ...] = ()  # that a fuzzer would be slow to find
     forms: Callable[[bytes], list[bytes]] = lambda content: [content]
 
@@ -64,8 +66,9 @@ def check(target, content, path):
             if target.keys is not None and all(
                 each.size <= LARGEST_READ for each in contents.arrays.values()
             ):
+                keys = [target.keys, *target.other_keys][len(form) % (1 + len(target.other_keys))]
                 with ExitStack() as closing:
-                    assemble(Keys(contents, InputOptions(**target.keys), (), closing))["echo"].load()
+                    assemble(Keys(contents, InputOptions(**keys), (), closing))["echo"].load()
     return read
 
 
@@ -110,7 +113,7 @@ def _wav_seeds():
     mono = _written(wavfile.write, 8000, (999 * wave).astype("i2"))
     return [
         mono,
-        _written(wavfile.write, 8000, np.c_[wave, wave].astype("f4")),
+        _written(wavfile.write, 8000, np.c_[wave, np.arange(32) % 10 > 4].astype("f4")),
         b"RIFX\0\0\0\0WAVEfmt \0\0\0\x28" + described + b"data\0\0\0\x60" + bytes(range(96)),
         b"RF64" + mono[4:12] + large + mono[12:],
     ]
@@ -147,6 +150,7 @@ TARGETS = {
     "text": Target(
         _parse_text,
         _text_seeds,
+        other_keys=({}, AXIS | {"iq_order": "iiqq"}, {"dims": "pulse,frequency", "frequency": "first_row"}),
         words=(
             "nan",
             "inf",
@@ -155,7 +159,6 @@ TARGETS = {
             "*^",
             "#VALUE!",
             "real",
-            "imag",
             "prf",
             "freq (",
             "\N{MINUS SIGN}",
@@ -169,7 +172,14 @@ TARGETS = {
         words=("nan", "inf", "e308", "upper", "[noise data]", "khz", " y "),
     ),
     "wav": Target(
-        open_wav, _wav_seeds, AXIS | {"samples": 8, "real_beat": True}, words=("LIST", "fmt ", "data")
+        open_wav,
+        _wav_seeds,
+        BEAT,
+        other_keys=(
+            BEAT | {"variable": "left", "sync": "right", "samples": 4},
+            BEAT | {"prf": 50, "speed": 1},
+        ),
+        words=("LIST", "fmt ", "data"),
     ),
-    "matlab": Target(_parse_matlab, _matlab_seeds, forms=_also_compressed),
+    "matlab": Target(_parse_matlab, _matlab_seeds, other_keys=({},), forms=_also_compressed),
 }

@@ -72,6 +72,12 @@ def correct_sweeps(echo: xr.Dataset, keys: Keys) -> xr.Dataset:
     if not (step := axis_step(echo["frequency"].values)) or (real and count < _LEAST_REAL_SAMPLES):
         raise InputError(f"its {count} samples span no sweep. Check input.dims and the frequencies.")
     interval = _sample_interval(keys, step, count)
+    if interval and not real and count * abs(step) * interval < 1 + _SLACK:
+        keys.notes.append(
+            "The band is no wider than the sample rate, so these are taken as spectra and not as FMCW beat samples: "
+            "'chirp_rate' and 'sample_rate' have no effect."
+        )
+        return echo
     one_sided = real or _ranges_are_absolute(echo)
     weights = beat_filter(count, step, step / interval if interval else 0, real=real, one_sided=one_sided)
     samples = _unread(echo)

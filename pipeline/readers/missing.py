@@ -90,7 +90,7 @@ def _lacking(keys: Keys, dim: str) -> list[str]:
 
 
 def _domains(samples: Samples, keys: Keys) -> list[str]:
-    if keys.options.real_beat:
+    if keys.options.real_beat or (keys.contents.format == "WAV" and not keys.given("dims")):
         return ["frequency"]
     named = [dim for dim in samples.dims or keys.options.dims or () if dim in SAMPLE_DIMS]
     return named[:1] or list(_DOMAINS)
@@ -146,7 +146,9 @@ def require_complete(samples: Samples, keys: Keys) -> None:
 
     lines = [line(key, *each) for key, each in samples.open_keys.items()]
     domains = _domains(samples, keys)
-    if len(domains) == 1 and (samples.dims or keys.given("dims")):
+    if len(domains) == 1:
+        if not (samples.dims or keys.given("dims")):
+            lines.append(line("dims", _example_dims(samples, domains[0]), _about_dims(samples)))
         lines += [line(key, _EXAMPLES.get(key, "VALUE")) for key in _lacking(keys, domains[0])]
     else:
         lines.append(f"  input.dims, {_about_dims(samples)}. Choose one, and swap the names if need be:")
@@ -217,7 +219,7 @@ def starter(path: str, samples: Samples, keys: Keys) -> str:
     group("For SAR; leave blank for ISAR", (*track, *others), track if keys.labelled else track + others)
     recipe = (
         "spotlight"
-        if keys.has("tx_position") or keys.contents.format == "Touchstone"
+        if keys.has("tx_position") or keys.contents.format in ("Touchstone", "WAV")
         else "stripmap"
         if domains == ["fast_time"]
         else "rotating-isar"

@@ -16,7 +16,7 @@ from sarflow.stages.limits import MAX_AXIS, MAX_SAMPLES
 
 _PAIRS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("i", "q"), ("r", "i"))
 _OFTEN_REAL = ("WAV", "text")  # in other formats, one long real vector is by default I Q I Q
-_REAL = ("true", "if it is the beat of an FMCW radar with one mixer, whose spectrum is symmetric")
+_REAL = ("true", "true for the beat of an FMCW radar with one mixer")
 _DIM_NAMES = {
     **{dim: dim for dim in (*SAMPLE_DIMS, "pulse", "channel", "iq")},
     **dict.fromkeys(("pulses", "slow_time", "azimuth"), "pulse"),
@@ -288,8 +288,10 @@ def complex_samples(samples: Samples, keys: Keys) -> Array:
     if array.size > MAX_SAMPLES or max(array.shape) > MAX_AXIS:
         raise InputError(_too_large(samples.name, array))
     if min(size for dim, size in zip(array.dims or (), array.shape, strict=True) if dim != "channel") < 2:
+        is_sweep = keys.contents.format == "Touchstone"
         raise InputError(
             f"'{samples.name}' has the shape {shown(array.shape)}. Give at least 2 pulses of 2 samples."
+            + (" Each Touchstone file is one pulse: give --input the folder of the scan." if is_sweep else "")
         )
     kept = [dim for dim in dims if dim != "iq"]
     order = [kept.index(dim) for dim in ("channel", "pulse", along) if dim in kept]

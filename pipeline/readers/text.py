@@ -79,7 +79,7 @@ def number(cell: str) -> complex | None:
     ):  # (1.5) may mean -1.5
         return None
     try:
-        return complex(cell.replace("i", "j").replace(",", "."))
+        return complex(cell.replace("i", "j").replace(",", ".").replace(" + ", "+").replace(" - ", "-"))
     except ValueError:
         text = cell.strip().lower().replace(",", ".")
     for pattern, replacement in _REWRITES:

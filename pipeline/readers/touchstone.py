@@ -75,14 +75,9 @@ def open_touchstone(paths: Sequence[Path]) -> Contents:
         samples = np.stack([each[name] for _, each in sweeps])
         contents.arrays[name] = Array.of(samples, ("pulse", "frequency"))
     contents.arrays["frequency"] = replace(Array.of(frequency, ("frequency",)), units="Hz")
-    if len(paths) == 1:
-        contents.notes.append(
-            "One Touchstone file is one pulse. Give --input the folder that holds the scan."
-        )
-        return contents
-    contents.notes.append(
-        f"Each of {len(paths)} files is a pulse, in the order {paths[0].name}, {paths[1].name} ... {paths[-1].name}."
-    )
+    if len(paths) > 1:
+        order = f"{paths[0].name}, {paths[1].name} ... {paths[-1].name}"
+        contents.notes.append(f"Each of {len(paths)} files is a pulse, in the order {order}.")
     contents.notes += doubts
     return contents
 

@@ -18,7 +18,8 @@ def antenna_positions(echo: xr.Dataset) -> tuple[NDArray, NDArray]:
     if "tx_position" not in echo.variables:
         raise InputError(
             "the echo has no 'tx_position'. This stage needs the antenna's position on each pulse. "
-            "Pass --set input.tx_position=VARIABLE, or --set input.speed=VALUE for a straight track."
+            "Pass --set input.tx_position=VARIABLE, or --set input.speed=VALUE for a straight track, "
+            "or --set input.rail_step=VALUE for a rail."
         )
     transmitter, receiver = echo.variables["tx_position"].values, echo.variables["rx_position"].values
     return transmitter, np.broadcast_to(receiver, (echo.sizes.get("channel", 1), *transmitter.shape))

@@ -252,3 +252,10 @@ def test_the_geometry_is_cut_with_the_pulses(here, pulses, part):
 def test_a_late_part_of_isar_data_can_be_estimated(here):
     np.save("s.npy", rail_beat())
     assert read("s.npy", **BAND, prf=100, pulses="30:40")["slow_time"][0] == 0
+
+
+@pytest.mark.parametrize("keys", [{"sample_rate": 4e8}, {"chirp_rate": 4e8 / 2e-7}])
+def test_the_spectra_of_sampled_pulses_are_no_beat_samples(keys):
+    echo = sarflow.echo(rail_beat(), **BAND | keys)
+    np.testing.assert_allclose(echo["echo"], rail_beat(), atol=1e-6)
+    assert "taken as spectra" in notes(echo)

@@ -186,6 +186,11 @@ def test_touchstone_files_are_in_natural_order(here, stems, words):
     assert words in notes(echo)
 
 
+def test_one_touchstone_file_is_no_scan(here):
+    with pytest.raises(InputError, match="the folder of the scan"):
+        read(saved(["# GHz S MA", *sweep(SAMPLES[:1].T)], "one.s1p"))
+
+
 def wrapped(lines):
     """Three ports, as a line for each row of the matrix."""
     return [" ".join(line.split()[start:end]) for line in lines for start, end in ((0, 7), (7, 13), (13, 19))]
