@@ -46,7 +46,7 @@ def strip_peaks(done, points=None, reach=30.0):
         along = (point - start) @ heading
         closest = slant_range = np.linalg.norm(np.cross(point - start, heading))
         for _ in range(3):
-            strip = Pass.over(done["doppler"], slant_range)
+            strip = Pass.over(done.get("autofocus", done["doppler"]), slant_range)
             sine = float(strip.sine(strip.doppler_centroid))
             slant_range = closest / np.sqrt(1 - sine**2)
         place = {"range": slant_range, "cross_range": along - slant_range * sine}

@@ -18,6 +18,7 @@ _BANDS = 16
 _BAND_CELLS = 32
 _MOST_TILES = 8  # in each band
 _TILE_PULSES = 256
+_SMEAR_PULSES = 24  # either way, within which one target's sidelobes peak
 _READ_SAMPLES = 2**22  # at once
 _MOST_STEPS = 20  # of speed, on each side of 0
 _STD_PER_MAD = 1.48  # of a normal distribution, by its median absolute deviation
@@ -44,16 +45,17 @@ def scene_drift(spectrum: xr.Dataset, doppler: xr.Dataset, parameters: Drift) ->
     count = spectrum.sizes["range"]
     bands = min(_BANDS, -(-count // _BAND_CELLS))
     fastest = parameters.max_speed_error * strip.speed
-    speeds = []
+    found = []
     for first in np.unique(np.linspace(0, max(0, count - _BAND_CELLS), bands).astype(int)):
         band = spectrum.isel(range=slice(first, first + _BAND_CELLS))
         slant_range = float(band["range"].mean())
-        speeds += _sharpest(_tiles(band, doppler), slant_range, Pass.over(doppler, slant_range), fastest)
+        found += _sharpest(*_tiles(band, doppler), slant_range, Pass.over(doppler, slant_range), fastest)
+    speeds = _independent(*np.reshape(found, (-1, 2)).T)
     velocity = 0.0
     error = np.nan
     if len(speeds) >= _LEAST_TILES:
         middle = float(np.median(speeds))
-        scatter = _STD_PER_MAD * float(np.median(np.abs(np.array(speeds) - middle)))
+        scatter = _STD_PER_MAD * float(np.median(np.abs(speeds - middle)))
         error = _MEDIAN_LOSS * scatter / np.sqrt(len(speeds))
         velocity = middle if abs(middle) > max(_SIGNIFICANT * error, 2 * scatter) else 0.0
     drift = label(
@@ -68,8 +70,20 @@ def scene_drift(spectrum: xr.Dataset, doppler: xr.Dataset, parameters: Drift) ->
     return note(drift, seems) if velocity else drift
 
 
-def _tiles(band: xr.Dataset, doppler: xr.Dataset) -> NDArray:
-    """Parts (tile, range, pulse) of a band's image, spread along track."""
+def _independent(speeds: NDArray, places: NDArray) -> NDArray:
+    """The tiles' speeds, but for those whose peaks crowd at one place along track (pulses).
+
+    Such tiles hold the range sidelobes of one bright target, which would outvote the scene.
+    """
+    near = np.abs(places - places[:, None]) <= _SMEAR_PULSES
+    crowds = near.sum(axis=1)
+    if not len(speeds) or crowds.max() <= len(speeds) / 2:
+        return speeds
+    return speeds[~near[crowds.argmax()]]
+
+
+def _tiles(band: xr.Dataset, doppler: xr.Dataset) -> tuple[NDArray, NDArray]:
+    """Parts (tile, range, pulse) of a band's image, spread along track, and the pulse at which each starts."""
     strip = Pass.of(doppler)
     length = min(_TILE_PULSES, strip.pulses)
     starts = np.linspace(0, strip.pulses - length, min(_MOST_TILES, strip.pulses // length)).astype(int)
@@ -77,11 +91,13 @@ def _tiles(band: xr.Dataset, doppler: xr.Dataset) -> NDArray:
     for cells in row_blocks(band.sizes["range"], max(1, _READ_SAMPLES // band.sizes["doppler"])):
         image = focus_cells(band.isel(range=cells), doppler)
         parts.append(np.stack([image[:, start : start + length] for start in starts]))
-    return np.concatenate(parts, axis=1)
+    return np.concatenate(parts, axis=1), starts
 
 
-def _sharpest(tiles: NDArray, slant_range: float, strip: Pass, fastest: float) -> list[float]:
-    """For each tile (range, pulse) with contrast: the speed of greatest sum |tile|^4."""
+def _sharpest(
+    tiles: NDArray, starts: NDArray, slant_range: float, strip: Pass, fastest: float
+) -> list[tuple]:
+    """For each tile (range, pulse) with contrast: the speed of greatest sum |tile|^4, and the pulse of its peak."""
     if not fastest or not tiles.any():
         return []
     dopplers = strip.dopplers(tiles.shape[-1])
@@ -95,8 +111,9 @@ def _sharpest(tiles: NDArray, slant_range: float, strip: Pass, fastest: float) -
         kurtosis[index] = (levels**2).mean(axis=(1, 2)) / np.maximum(
             levels.mean(axis=(1, 2), dtype=float) ** 2, 1e-300
         )
+    places = starts + np.abs(tiles).max(axis=1).argmax(axis=1)
     return [
-        float(speeds[best] + (speeds[1] - speeds[0]) * peak_offset(curve, best))
-        for curve, best in zip(kurtosis.T, kurtosis.argmax(axis=0), strict=True)
+        (speeds[best] + (speeds[1] - speeds[0]) * peak_offset(curve, best), place)
+        for curve, best, place in zip(kurtosis.T, kurtosis.argmax(axis=0), places, strict=True)
         if 0 < best < len(speeds) - 1 and curve[best] > _LEAST_KURTOSIS
     ]

@@ -152,3 +152,8 @@ def test_simulated_movers_in_the_measured_sea(english_bay):
         # They were added for the recorded speed, which is not the one at which the scene stands still.
         recorded = mover["relative_velocity"] + done["drift"]["scene_velocity"]
         assert abs(recorded - speed) < 3 * mover["relative_velocity_std"] < 1.5
+
+
+def test_the_sidelobes_of_a_lone_mover_are_not_taken_for_the_scene():
+    settings = {"scene.clutter_points": 0, "scene.snr_db": 80, "scene.movers": [{"along_track_velocity": 12}]}
+    assert in_memory("stripmap", settings, "drift")["drift"]["scene_velocity"] == 0
