@@ -124,7 +124,8 @@ def run(
         list[str] | None,
         _option(
             "--export",
-            "Also write the image (.png; .nitf for SICD), the estimates (.csv) or both (.nc, .mat); may be repeated.",
+            "Also write the image (.png; .nitf for SICD), the estimates (.csv), both (.nc, .mat) or the "
+            "animation (.gif); may be repeated.",
             "FILE",
         ),
     ] = None,
@@ -237,7 +238,9 @@ def export(
     path: Annotated[
         str, typer.Argument(metavar="PATH", help="A stored result, as `run` or `sweep` prints it.")
     ],
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Ends in .nc, .mat, .png, .csv or .nitf.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="Ends in .nc, .mat, .png, .gif, .csv or .nitf.")
+    ],
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:

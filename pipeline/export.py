@@ -1,6 +1,7 @@
 """Results as files for other programs: netCDF, MATLAB, PNG, CSV and SICD."""
 
 import base64
+import io
 import json
 import math
 import os
@@ -29,6 +30,7 @@ _SICD_SUFFIXES = (".nitf", ".ntf", ".sicd")
 _OF_A_RUN = {
     ".png": ("image",),
     **dict.fromkeys(_SICD_SUFFIXES, ("image",)),
+    ".gif": ("animation",),
     ".csv": ("estimates",),
     ".nc": ("image", "estimates"),
     ".mat": ("image", "estimates"),
@@ -52,7 +54,8 @@ def export(
         Its suffix gives the format. ``.nc`` is netCDF-4: ``xarray.open_dataset(file, engine="h5netcdf")`` reads
         it back with its complex values, which the engine netCDF4 would leave as pairs. ``.mat`` holds
         each variable and coordinate, and the structs `units`, `long_name`, `dims` and `attributes`. ``.png`` is
-        a picture in dB, or a sweep's first RMSE curves. ``.csv`` has a row for each target, each cell of a
+        a picture in dB, or a sweep's first RMSE curves. ``.gif`` is an `animation`.
+        ``.csv`` has a row for each target, each cell of a
         sweep, or else each sample. ``.nitf`` (or ``.ntf``, ``.sicd``) is a SICD of the image of `spotlight`.
     overwrite
         Replace the file if it exists.
@@ -80,7 +83,7 @@ def destination(file: str | os.PathLike[str], overwrite: bool) -> Path:
     path = Path(file).expanduser()
     if path.suffix.lower() not in _WRITERS:
         raise InputError(
-            f"{path}: the suffix names no format. End the name in .nc, .mat, .png, .csv or .nitf."
+            f"{path}: the suffix names no format. End the name in .nc, .mat, .png, .gif, .csv or .nitf."
         )
     if not path.parent.is_dir():
         raise InputError(f"{path}: there is no folder {path.parent}. Make it, or name another.")
@@ -233,6 +236,17 @@ def _write_map(dataset: xr.Dataset, path: Path) -> None:
     figure.savefig(path, format="png", dpi=200)
 
 
+def _write_animation(dataset: xr.Dataset, path: Path) -> None:
+    from PIL import Image
+
+    from sarflow.pipeline.report.frames import animation
+
+    if (picture := next(animation(dataset), None)) is None:
+        raise InputError("the dataset holds no animation. Export the step 'animation' of ship-isar.")
+    with Image.open(io.BytesIO(base64.b64decode(picture.data))) as steps:
+        steps.save(path, "gif", save_all=True, loop=0)
+
+
 def _write_sicd(dataset: xr.Dataset, path: Path) -> None:
     from sarflow.pipeline.export_sicd import write_sicd  # its imaging code is slow to import
 
@@ -277,4 +291,5 @@ def _column_order(name: str) -> tuple[int, str, str]:
 
 
 _WRITERS = {".nc": _write_netcdf, ".mat": _write_matlab, ".png": _write_picture, ".csv": _write_table}
+_WRITERS[".gif"] = _write_animation
 _WRITERS |= dict.fromkeys(_SICD_SUFFIXES, _write_sicd)

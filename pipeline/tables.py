@@ -18,6 +18,7 @@ _PLUS_MINUS = " \N{PLUS-MINUS SIGN} "
 _BOTH_ERRORS = _PLUS_MINUS.join(["value", "standard error", "systematic error"])
 _ROUNDING = 1e-12  # of a quantity that the model holds at 0
 _MOST_DECIMALS = 9
+_SHOWN_FRAMES = 4
 _FEW_TARGETS = 3
 # The columns that are shown of many targets.
 _BRIEF = ("target", "slant_range", "radial_", "along_track_", "relative_velocity", "snr_db")
@@ -80,24 +81,25 @@ def _in_order(dataset: xr.Dataset) -> list[tuple[str, xr.DataArray]]:
 
 
 def target_table(title: str, dataset: xr.Dataset) -> Table | None:
-    """A row for each target, and a column for each of its values that some target has."""
+    """A row for each target, or else each frame, and a column for each of its values that some have."""
+    dim = "frame" if "frame" in dataset.dims and "target" not in dataset.dims else "target"
     columns = {}
     for name, variable in _in_order(dataset):
-        if variable.dims == ("target",) and not name.endswith(ERROR_SUFFIXES):
-            errors = [_error_column(dataset, name + suffix) for suffix in ERROR_SUFFIXES]
+        if variable.dims == (dim,) and not name.endswith(ERROR_SUFFIXES):
+            errors = [_error_column(dataset, name + suffix, dim) for suffix in ERROR_SUFFIXES]
             cells = [number(*each) for each in zip(variable.values.tolist(), *errors, strict=True)]
             if set(cells) - {"-", ""}:
                 columns[heading(variable)] = cells
     if any(cell.count(_PLUS_MINUS) == len(ERROR_SUFFIXES) for cells in columns.values() for cell in cells):
         title = f"{title}: {_BOTH_ERRORS}" if title else _BOTH_ERRORS.capitalize()
     rows = [[str(index), *cells] for index, cells in enumerate(zip(*columns.values(), strict=True))]
-    return Table(title, ["target", *columns], rows) if rows else None
+    return Table(title, [dim, *columns], rows) if rows else None
 
 
-def _error_column(dataset: xr.Dataset, name: str) -> list[float]:
+def _error_column(dataset: xr.Dataset, name: str, dim: str) -> list[float]:
     """An error for each target, also where one number serves them all; NaN if there is none."""
     errors = dataset.variables[name].values.astype(float).tolist() if name in dataset else math.nan
-    return errors if isinstance(errors, list) else [errors] * dataset.sizes["target"]
+    return errors if isinstance(errors, list) else [errors] * dataset.sizes[dim]
 
 
 def scalar_table(title: str, dataset: xr.Dataset) -> Table | None:
@@ -108,6 +110,9 @@ def scalar_table(title: str, dataset: xr.Dataset) -> Table | None:
 
 def estimates_table(estimates: xr.Dataset) -> tuple[Table | None, list[str]]:
     """All values of a few targets or the main ones of many, and a sentence for each flag."""
+    if "frame" in estimates.dims and (table := target_table("Frames", estimates)):
+        table, flags = flags_apart(table)
+        return transposed(table._replace(rows=table.rows[:_SHOWN_FRAMES])), flags
     if "target" not in estimates.dims:
         return scalar_table("Estimates", estimates), []
     if not (table := target_table("Estimates", estimates)):
@@ -127,8 +132,9 @@ def flags_apart(table: Table) -> tuple[Table, list[str]]:
         return table, []
     column = table.header.index("flag")
     flags = [row[column] for row in table.rows]
+    kind = table.header[0].capitalize()
     sentences = [
-        f"Target {', '.join(str(index) for index, each in enumerate(flags) if each == flag)}: {flag}"
+        f"{kind} {', '.join(str(index) for index, each in enumerate(flags) if each == flag)}: {flag}"
         for flag in filter(None, dict.fromkeys(flags))
     ]
     header, *rows = (cells[:column] + cells[column + 1 :] for cells in (table.header, *table.rows))

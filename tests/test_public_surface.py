@@ -29,6 +29,7 @@ SMALL = {
     "bistatic-ship": {"scene.points": [[0, 0]], "image.size": 32, "still_image.size": 32},
     "distributed-sar": {"radar.domain": "frequency", "radar.samples": 16, "image.size": 32},
     "rotating-isar": {"scene.scatterers": 10},
+    "ship-isar": {"radar.pulses": 64, "radar.samples": 32, "scene.length": 15, "windows.frames": 1},
     "squint-autofocus": {"radar.swath": 32, "radar.pulses": 600, "ground.size": 32},
     "spotlight": {"radar.pulses": 64, "image.size": 32},
     "refocus-image": {"ground.size": 96, "detect.max_smear": 32},
@@ -74,12 +75,12 @@ def result_names():
         done = in_memory(recipe, settings, *(step.name for step in Recipe.load(recipe).steps()))
         results = dict(done)
         choice = "estimate" if "estimate" in done else "autofocus"
-        if "paper" in methods(Recipe.load(recipe).tables, choice):
+        if choice in done and "paper" in methods(Recipe.load(recipe).tables, choice):
             earlier = {name: done[name] for name in list(done)[: list(done).index(choice)]}
             paper = in_memory(recipe, settings | {f"{choice}.method": "paper"}, choice, given=earlier)
             results[f"{choice} (paper)"] = paper[choice]
         for step, dataset in results.items():
-            if step.split()[0] in (choice, "image", "measure", "response", "score", "bound"):
+            if step.split()[0] in (choice, "frames", "image", "measure", "response", "score", "bound"):
                 for name, variable in dataset.variables.items():
                     units = variable.attrs.get("units")
                     yield f"result {recipe} {step} {name}({', '.join(variable.dims)}) in {units}"

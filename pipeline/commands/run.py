@@ -32,7 +32,7 @@ def run(
     with importing():
         planned = Run.plan(recipe, inputs or None, dict(map(parse_setting, settings)), store, until)
     screen = Screen()
-    results = [alias for alias, step in RESULTS.items() if step in planned.nodes]
+    results = [alias for alias, step in RESULTS.items() if step in planned.nodes] + list(planned.nodes)
     exports = list(dict.fromkeys(exports))
     for file in exports:
         from sarflow.pipeline.export import destination, results_for  # a cached run imports no xarray
@@ -85,7 +85,7 @@ def _hand_over(planned: Run, screen: Screen, exports: list[str], overwrite: bool
 
 def _answer(planned: Run) -> tuple[list[Any], list[str]]:
     """The tables of image quality and of the estimates, and a sentence for each flag."""
-    measure, estimate = planned.path("measure"), planned.path("estimate")
+    measure, estimate = planned.path("measure"), planned.path("estimate") or planned.path("frames")
     request = [measure, estimate, own_digest(__name__)]
     if kept := planned.memos.recall("tables", request):
         return kept

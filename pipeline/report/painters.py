@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterator
 
 import xarray as xr
 
-from sarflow.pipeline.report import pictures, refocusing
+from sarflow.pipeline.report import frames, pictures, refocusing
 from sarflow.pipeline.report.drawing import Results
 from sarflow.pipeline.report.page import Picture
 
 # What opens the report, and stands for the recipe in the gallery. The first that yields anything is taken.
-LEADS: tuple[Callable[[Results], Iterator[Picture]], ...] = (refocusing.scene,)
+LEADS: tuple[Callable[[Results], Iterator[Picture]], ...] = (
+    refocusing.scene,
+    frames.lead,
+)
 
 # Each is offered every stage's dataset, and draws into that stage's section.
 PAINTERS: tuple[Callable[[xr.Dataset, Results], Iterator[Picture]], ...] = (
@@ -26,6 +29,8 @@ PAINTERS: tuple[Callable[[xr.Dataset, Results], Iterator[Picture]], ...] = (
     pictures.images,
     pictures.chips,
     refocusing.targets,
+    frames.windows,
+    frames.frames,
     pictures.planes,
     pictures.histories,
     pictures.residual_energy,

@@ -127,7 +127,8 @@ def answer_section(
     section = Section(
         "", pictures=lead.pictures or _before_and_after(results, pictures_of), pictures_first=True
     )
-    table, flags = estimates_table(results["estimate"]) if "estimate" in results else (None, [])
+    answers = [name for name in ("estimate", "frames") if name in results]
+    table, flags = estimates_table(results[answers[0]]) if answers else (None, [])
     section.notes = [*(f"{step}: {text}" for step, text in notes), *flags, *lead.notes]
     if table and table.header[0] == "target" and len(table.rows) > _LEADING_TARGETS:
         title = f"{table.title}. The strongest {_LEADING_TARGETS} of {len(table.rows)}"

@@ -58,6 +58,8 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
             scene.attrs["noise_variance"],
             scene.attrs["seed"],
         )
+    if "pulse_gain" in scene:
+        samples *= scene.variables["pulse_gain"].values[:, None]
 
     hidden = ["tx_position", "rx_position"] if "positions_unknown" in attributes else []
     variables = {

@@ -21,6 +21,7 @@ SMALL = "--set radar.pulses=64 --set radar.swath=20"
 # The squinted recipes take a minute at their full size.
 SMALLER = {
     "refocus-image": "--set ground.size=128",
+    "ship-isar": "--set radar.pulses=96 --set radar.samples=32 --set scene.length=15 --set animation.steps=2",
     "squint-autofocus": "--set radar.swath=48 --set radar.pulses=1000",
     "squint-undersampled": "--set radar.swath=24 --set radar.pulses=600 --set image.iterations=4",
 }

@@ -39,7 +39,6 @@ _UNSEEN = 0.4  # of a point's error: a scatter below this passes the test
 _STEADIEST = 0.25  # the share of the points by which a target counts as one of points
 _QUARTERS_GAIN = 4.0  # dB: more than the points of a crowded target gain by merging
 _POINT_LOSS = 1.5  # dB
-_BRIGHTEST = 10
 _STILL_SHARE = 1 / 3
 _STILL_CELLS = 4  # in range: more than the axis of a turntable fills
 
@@ -51,6 +50,7 @@ class Check:
     misfit: float  # standard deviations
     causes: tuple[str, ...]  # what was seen
     suspect: str  # what widens the errors most
+    loss_db: float  # of the brightest peaks, to blur
     widening: NDArray
     plane: NDArray  # the modes of 1 rad rms of quadratic phase: over range, over cross-range, and shared
     unseen: float  # rad rms: the scatter among the points that would pass
@@ -109,6 +109,7 @@ def check_focus(echo: Turning, peak: Sharpness, covariance: NDArray) -> Check:
     return Check(
         misfit=misfit,
         causes=tuple(causes),
+        loss_db=max(points.loss_db, _POINT_LOSS if BLURRED in causes else 0),
         widening=widening,
         plane=plane,
         unseen=float(unseen),
@@ -158,8 +159,7 @@ def _trend(places: NDArray, phase: NDArray, variances: NDArray) -> _Trend:
 
 def is_blurred(peak: Sharpness, points: Points) -> bool:
     """Whether the brightest points gain by a focus of their own, or by a quarter of the record."""
-    losses = 10 / np.log(10) * (points.phase[:_BRIGHTEST] ** 2).sum(axis=1)
-    return bool((len(losses) and np.median(losses) > _POINT_LOSS) or gain_of_parts(peak, 4) > _QUARTERS_GAIN)
+    return points.loss_db > _POINT_LOSS or gain_of_parts(peak, 4) > _QUARTERS_GAIN
 
 
 def still_share(echo: Turning) -> float:

@@ -34,6 +34,7 @@ class Points:
     phase: NDArray  # (point, 2): the quadratic and the cubic that the focus leaves
     noise: NDArray  # (point,): the variance of each that the background causes
     unsteady: NDArray  # (point,): and that which the point's own amplitude and higher orders suggest
+    heights: NDArray  # (2, point): the peak's power as it is, and with its own quadratic and cubic taken out
     scale: NDArray  # (2,): the quadratic in t^2 and the cubic in t^3, for t from -1/2 to 1/2
 
     @classmethod
@@ -69,13 +70,24 @@ class Points:
         # A peak whose fit has slid onto a neighbour was only that one's sidelobe.
         kept = np.abs(phase[:, 1]) < _MOST_SLIDE
         noise = background / live.sum() * (taper @ taper) / strength / 2 + np.max(misplaced)
+        refocused = histories * phasor(-phase @ shapes[:, :_REFOCUSED].T)
+        heights = power(np.array([histories, refocused]) @ aperture.weights(peak.focus).mean(axis=1))
         return cls(
+            heights=heights[:, kept],
             place=pixels[kept] * np.divide(peak.grid.cells, peak.grid.shape),
             phase=phase[kept, 2:],
             noise=noise[kept],
             unsteady=unsteady.mean(axis=1)[kept],
             scale=np.array([time**2 @ basis[:, 2], time**3 @ basis[:, 3]]),
         )
+
+    @property
+    def loss_db(self) -> float:
+        """What the ten brightest peaks would gain, on average, by a focus of their own."""
+        if not self.heights.size:
+            return 0.0
+        brightest = np.sort([self.heights[0], self.heights.max(axis=0)])[:, -_LOSS_PEAKS:]
+        return float(10 * np.log10(brightest[1] / brightest[0]).mean())
 
 
 def _bright_pixels(peak: Sharpness) -> tuple[NDArray, NDArray]:

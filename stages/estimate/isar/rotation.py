@@ -111,6 +111,7 @@ class Rotation:
         return self.check is not None and BLURRED in self.check.causes
 
     def checked(self, peak: Sharpness, limits: RotationLimits) -> "Rotation":
+        # A caller may give limits alone.
         tolerance = getattr(limits, "tolerance", RotationTolerances()).phase
         return replace(self, check=check_focus(self.echo, peak, self.covariance), tolerance=tolerance)
 
@@ -248,7 +249,7 @@ def find_rotation(echo: Turning, limits: RotationLimits) -> Rotation | None:
     peak = sharpest_focus(echo, limits)
     if not stands_out(peak.power, echo):
         return None
-    found = _rotation(echo, peak)
+    found = rotation_at(echo, peak)
     if found.curved and (bright_points(peak) > _MANY_POINTS or found.significance > _BEYOND_DOUBT):
         return found.checked(peak, limits)
     # A few bright points can be sharpened at the cost of all others. Entropy, which heeds the faint ones too,
@@ -257,11 +258,11 @@ def find_rotation(echo: Turning, limits: RotationLimits) -> Rotation | None:
     grown = climb_focus(simple.aperture, simple.focus, limits.max_rate_slope, peak.grid)
     best = min([peak, grown], key=image_entropy)
     if image_entropy(best) < image_entropy(simple) - WORTH_MORE_TERMS:
-        return _rotation(echo, best).checked(best, limits)
-    return _rotation(echo, simple, np.arange(4) == RATE_SLOPE).checked(simple, limits)
+        return rotation_at(echo, best).checked(best, limits)
+    return rotation_at(echo, simple, np.arange(4) == RATE_SLOPE).checked(simple, limits)
 
 
-def _rotation(echo: Turning, peak: Sharpness, free: NDArray | slice = slice(None)) -> Rotation:
+def rotation_at(echo: Turning, peak: Sharpness, free: NDArray | slice = slice(None)) -> Rotation:
     floor = noise_floor(peak.power[::2, ::2])
     ranges = peak.grid.axes()[0][:, 0] * 2 * np.pi / peak.aperture.band
     weights = (peak.power**2).sum(axis=1)

@@ -104,16 +104,24 @@ def remove_translation(profiles: xr.Dataset, parameters: TranslationSearch) -> x
         and not _is_off_centre(still.peak)
     ):
         return profiles
-    polished, peak = _polished(moving)
+    polished, _, peak = _polished(moving)
     if not (moving.correction.by_pulse or _is_focused(peak)):
         # Over a wide turn the plain image misleads the search, but for the middle of the record.
         again = _polished(replace(moving, correction=Correction.of_middle(still.echo, parameters)))
-        if _gain(again[1].power, peak.power) > 1:
-            polished, peak = again
+        if _gain(again[2].power, peak.power) > 1:
+            polished, _, peak = again
     if doubtful and not _beats(peak, still.peak, moving.correction.by_pulse):
         return profiles
     result = polished.profiles.assign(_motion(polished, peak))
     return note(label(result), BY_PULSE if moving.correction.by_pulse else SMOOTH)
+
+
+def focus_with_translation(
+    profiles: xr.Dataset, search: TranslationSearch
+) -> tuple[Turning, Sharpness] | None:
+    """The echo less whatever translation sharpens it, and its sharpest focus; None if no target stands out."""
+    moving = _first_trials(profiles, search)[1]
+    return _polished(moving)[1:] if stands_out(moving.plain, moving.echo) else None
 
 
 def _first_trials(profiles: xr.Dataset, parameters: TranslationSearch) -> tuple[_Trial, _Trial]:
@@ -179,13 +187,17 @@ def _is_off_centre(still: Sharpness) -> bool:
     return bool(beside or behind)
 
 
-def _polished(trial: _Trial) -> tuple[_Trial, Sharpness]:
-    """Refit the translation with the rotation in focus, and leave the target turning about its own middle."""
+def _polished(trial: _Trial) -> tuple[_Trial, Turning, Sharpness]:
+    """Refit the translation with the rotation in focus.
+
+    Returns a trial that leaves the target turning about its own middle, and the last echo with its focus.
+    """
     peak = trial.peak
     correction = trial.correction
     for number in range(_POLISH_PASSES):
         correction = _matched(correction, peak)
-        aperture = replace(trial.echo, samples=_recentred(correction, trial.echo)).aperture()
+        corrected = replace(trial.echo, samples=_recentred(correction, trial.echo))
+        aperture = corrected.aperture()
         if number % 2:
             peak = climb_focus(aperture, peak.focus, trial.limits.max_rate_slope, peak.grid)
         else:
@@ -197,7 +209,7 @@ def _polished(trial: _Trial) -> tuple[_Trial, Sharpness]:
     left = lever * (time + peak.focus[RATE_SLOPE] * time**2 / 2) ** 2 / 2
     correction = correction.plus(Legendre.fit(echo.time, left, _ORDER).coef)
     correction = replace(correction, shift=correction.shift + peak.focus[WALK] * time)
-    return replace(trial, correction=correction), peak
+    return replace(trial, correction=correction), corrected, peak
 
 
 def _recentred(correction: Correction, like: Turning) -> NDArray:
