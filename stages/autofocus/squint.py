@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
-from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy import special
@@ -16,6 +15,7 @@ from sarflow.stages.contract import IN_PLACE, Parameters, Tasks, stage
 from sarflow.stages.image.squint import Azimuth
 from sarflow.stages.kernels.autofocus import detrended, pulse_weights
 from sarflow.stages.kernels.signal import power
+from sarflow.stages.kernels.trilateration import FREE, Sightings, solve_track, track_curves
 from sarflow.stages.labels import label, note
 from sarflow.stages.model.flight import Flight
 from sarflow.stages.model.track_error import (
@@ -23,7 +23,6 @@ from sarflow.stages.model.track_error import (
     PULSES_A_TERM,
     Errors,
     envelope_shift,
-    variant_phases,
     without_common,
 )
 
@@ -39,10 +38,8 @@ _LEAST_CONTRAST = 0.25
 _LEAST_REGIONS = 5  # for the polynomial, whose quadratic term has so many coefficients
 _RIDGE = 1e-6  # holds near 0 a term of the polynomial that the sub-regions cannot tell
 _TRACK_ITERATIONS = 10  # of the sparse method, in each round
-_TRACK_PRIOR = 1.0  # m: how large a transverse error may be where the sub-regions cannot tell
 _PHASE_NOISE = 0.05  # rad rms, of a sub-region's estimate
-_REWEIGHTINGS = 4
-_LEAST_MISFIT = 1e-6  # rad^2
+_SETTLED = 0.05  # rad rms: what is left after so small a change moves a sidelobe by under 1 dB
 
 
 class Variant(Parameters):
@@ -53,8 +50,8 @@ class Variant(Parameters):
 class TrackFit(Parameters):
     order: int = Field(16, ge=2, le=200)
     """Of the Legendre series for the track's error across the line of sight."""
-    rounds: int = Field(2, ge=1, le=20)
-    """Times that the sub-regions are estimated and the track is fitted."""
+    rounds: int = Field(8, ge=1, le=20)
+    """The most times that the sub-regions are estimated and the track is fitted. It stops once the track settles."""
 
 
 @dataclass
@@ -216,37 +213,42 @@ def track_autofocus(
         first = found if first is None else first
         if not found:
             return scene.result(common, None, found)
-        phase, transverse = _fit_track(found, scene.weights, model, parameters.order)
+        phase, transverse, change = _fit_track(found, scene.weights, model, parameters.order)
         phase += errors.phase
         errors = Errors(phase, envelope_shift(phase, scene.weights, model), errors.transverse + transverse)
+        if change < _SETTLED:
+            break
     return scene.result(common, errors, first)
 
 
-def _fit_track(found: list[Local], weights: NDArray, flight: Flight, order: int) -> tuple[NDArray, NDArray]:
-    """The common phase and the transverse error (time, 3) that explain the regions' phases."""
+def _fit_track(
+    found: list[Local], weights: NDArray, flight: Flight, order: int
+) -> tuple[NDArray, NDArray, float]:
+    """The common phase and the transverse error (time, 3) that explain the regions' phases.
+
+    The last value is the most (rad rms) that the error's smooth part explains of any region's phase.
+    """
     points = flight.points([each.range_offset for each in found], [each.doppler_offset for each in found])
     phases = np.array([each.phase for each in found])
+    gains = -flight.wavenumber * flight.sight(points, flight.time)
     place = np.clip(flight.time / flight.nodes[-1], -1, 1)
-    across = np.linalg.svd(flight.sight(flight.centre, 0.0))[2][1:]
-    curves = legendre.legvander(place, min(order, len(place) // PULSES_A_TERM))[:, 2:].T
-    gains = np.array([variant_phases(points, direction, flight) for direction in across])
-    effects = detrended(
-        (gains[:, None] * curves[:, None]).reshape(-1, *phases.shape), weights
-    )  # (term, region, time)
-    trust = np.ones(len(found))
-    for _ in range(_REWEIGHTINGS):
-        shares = trust / trust.sum()
-        root = np.sqrt(np.outer(shares, weights / weights.sum()))
-        system = ((effects - (shares @ effects)[:, None]) * root).reshape(len(effects), -1)
-        prior = (_PHASE_NOISE / _TRACK_PRIOR) ** 2 * np.tile(np.arange(1, len(curves) + 1) ** 2, 2)
-        terms = np.linalg.solve(
-            system @ system.T + np.diag(prior), system @ ((phases - shares @ phases) * root).ravel()
-        )
-        left = phases - np.tensordot(terms, effects, 1)
-        # A region that strays from the others has locked onto a false focus, and counts less.
-        misfit = np.average((left - np.median(left, axis=0)) ** 2, axis=1, weights=weights)
-        trust = 1 / (misfit + np.median(misfit) + _LEAST_MISFIT) ** 2
-    return trust @ left / trust.sum(), (terms.reshape(2, -1) @ curves).T @ across
+    orders = np.arange(2, min(order, len(place) // PULSES_A_TERM) + 1)
+    sightings = Sightings(
+        time=place,
+        phases=phases,
+        gains=gains,
+        own=np.broadcast_to(FREE * np.vander(flight.time / flight.time[-1], 2), (*phases.shape, 2)),
+        weights=np.broadcast_to(weights, phases.shape),
+        noise=_PHASE_NOISE,
+    )
+    solution = solve_track(sightings, orders)
+    error = track_curves(place, orders) @ solution.terms
+    sight = flight.sight(flight.centre, flight.time)
+    along = np.vecdot(error, sight)
+    transverse = error - (along / np.vecdot(sight, sight))[:, None] * sight
+    explained = detrended(np.vecdot(gains, error), weights)
+    change = np.sqrt(np.average(explained**2, axis=1, weights=weights).max())
+    return detrended(solution.common - flight.wavenumber * along, weights), transverse, float(change)
 
 
 @stage(whole=("range",))

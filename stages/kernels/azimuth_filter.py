@@ -14,6 +14,7 @@ TERMS = 7
 _ITERATIONS = 12
 _NEWTON_STEPS = 8
 _NEAR_OFFSETS = 5  # about Doppler 0, through which the series is fitted
+_TAYLOR_SHARE = 1e-3  # of those offsets
 _SETTLED = 0.999  # of the last misfit
 _RANK_TOLERANCE = 1e-7
 
@@ -31,9 +32,13 @@ def closed_form(histories: NDArray, offsets: NDArray, time: NDArray) -> Filter:
     `histories` (offset, power) are phase polynomials of targets at these Doppler `offsets`, the middle one 0.
     """
     before = np.eye(TERMS)[1] * histories[len(offsets) // 2, 1]
-    near = np.argsort(np.abs(offsets))[:_NEAR_OFFSETS]
+    # The series are Taylor's, about Doppler 0. The histories change slowly with Doppler, but their reversion does
+    # not once they hold a correction's cubic and quartic terms. So it is taken at offsets close to 0.
+    nearest = np.argsort(np.abs(offsets))[:_NEAR_OFFSETS]
+    by_offset = polynomial.polyfit(offsets[nearest], histories[nearest] - before, len(nearest) - 1)
+    near = _TAYLOR_SHARE * offsets[nearest]
     series = []
-    for history in histories[near] - before:
+    for history in polynomial.polyval(near, by_offset).T:
         quartic_history = history[:5]
         slope = polynomial.polyder(quartic_history)
         crossing = -history[1] / (2 * history[2])
@@ -53,7 +58,7 @@ def closed_form(histories: NDArray, offsets: NDArray, time: NDArray) -> Filter:
                 np.pi**4 * (4 * two * four - 9 * three**2) / (4 * two**5),
             ]
         )
-    first, second, third, fourth = polynomial.polyfit(offsets[near], np.array(series), 3).T
+    first, second, third, fourth = polynomial.polyfit(near, np.array(series), 3).T
     cubic = 2 * second[0] * second[1] / (3 * first[1])
     bracket = (
         3 * first[1] ** 2 * third[1]

@@ -5,12 +5,15 @@ from typing import Protocol
 
 import finufft
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import DTypeLike, NDArray
-from scipy import fft
+from scipy import fft, special
 
 from sarflow.stages.kernels.signal import phasor
 
 _RESAMPLING_ERROR = 3e-4
+_BLENDING_ERROR = 0.01
+_MOST_FILTERS = 32
 _ROUGH_ERROR = 2e-3
 _ROUGH_GRID = 1.25  # finufft's least oversampling
 # Single precision limits a non-uniform FFT's accuracy in proportion to its length, and more on a coarse grid.
@@ -184,6 +187,42 @@ class Resample:
     def adjoint(self, image: NDArray) -> NDArray:
         spectra = self._plan(1, len(image)).execute(np.ascontiguousarray(image, np.complex64))
         return fft.ifft(spectra.reshape(image.shape), overwrite_x=True)
+
+
+@dataclass(frozen=True)
+class VaryingFilter:
+    """A filter that changes with time: a blend of fixed ones."""
+
+    spectra: NDArray  # (filter, frequency), in FFT order
+    shares: NDArray  # (filter, time)
+
+    @classmethod
+    def of_phase(cls, strength: NDArray, phase: NDArray) -> "VaryingFilter":
+        """exp(j strength(t) phase(f)), by interpolation between a few strengths."""
+        middle = (strength.max() + strength.min()) / 2
+        half = max(np.ptp(strength) / 2, 1e-300)
+        reach = half * np.abs(phase).max()
+        # A Chebyshev series of exp(j reach x) has Bessel functions for its terms.
+        orders = np.arange(1, _MOST_FILTERS + 1)
+        count = orders[2 * np.abs(special.jv(orders, reach)) > _BLENDING_ERROR].max(initial=0) + 1
+        nodes = chebyshev.chebpts1(count)
+        shares = chebyshev.chebval(
+            (strength - middle) / half, chebyshev.chebfit(nodes, np.eye(count), count - 1)
+        )
+        return cls(phasor(np.outer(middle + half * nodes, phase)), shares.astype(np.float32))
+
+    def forward(self, data: NDArray) -> NDArray:
+        spectra = fft.fft(data)
+        result = np.zeros_like(spectra)
+        for spectrum, share in zip(self.spectra, self.shares, strict=True):
+            result += share * fft.ifft(spectra * spectrum, overwrite_x=True)
+        return result
+
+    def adjoint(self, image: NDArray) -> NDArray:
+        spectra = np.zeros_like(image)
+        for spectrum, share in zip(self.spectra, self.shares, strict=True):
+            spectra += spectrum.conj() * fft.fft(share * image, overwrite_x=True)
+        return fft.ifft(spectra, overwrite_x=True)
 
 
 def finite_nodes(nodes: NDArray, dtype: DTypeLike = np.float32) -> NDArray:

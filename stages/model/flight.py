@@ -1,6 +1,7 @@
 """A manoeuvring flight as the squint chain sees it: smooth tracks, and ground points by range and Doppler."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,10 @@ class Flight:
 
     def doppler_reach(self) -> float:
         """The largest Doppler offset (Hz) that the filters serve: what the PRF and the ground allow."""
+        return self._doppler_reach
+
+    @cached_property
+    def _doppler_reach(self) -> float:
         for reach in DOPPLER_SHARE / self.interval * _REACH_SHARES:
             points = self.points(self.swath / 2 * np.array([[-1], [1]]), [-reach, reach])
             near = (

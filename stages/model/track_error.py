@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from sarflow.stages.echo import axis_step
-from sarflow.stages.kernels.operators import Chain, Fourier, Multiply, Operator, Resample
+from sarflow.stages.kernels.operators import Chain, Fourier, Multiply, Operator, Resample, VaryingFilter
 from sarflow.stages.kernels.signal import phasor, row_blocks
 from sarflow.stages.labels import label
 from sarflow.stages.model.flight import Flight
@@ -29,7 +29,7 @@ POLYNOMIAL_TERMS = np.array(
         (4, 0, 1),
     ]
 )
-_DOPPLER_STEP = 20.0  # Hz, for slopes across the scene
+_EXACT_SHARE = 0.87  # of the Doppler reach, where the warp is exact: the outer of three Chebyshev nodes
 _RANGE_STEP = 1e-3  # m, so that a single row has a slope too
 _ENVELOPE_ORDER = 20
 PULSES_A_TERM = 8  # at least, for a series fitted over the aperture
@@ -116,15 +116,24 @@ def warp_operator(ranges: NDArray, transverse: NDArray, flight: Flight) -> Opera
     """Takes a transverse error out of a block of neighbouring rows (range, time).
 
     At Doppler offset 0 the error is a phase. Its growth with the offset is a shift in time, undone by resampling.
+    At high squint it grows with the offset's square too, which a filter that changes with time undoes.
     """
     time = flight.time
     near = ranges[0]
     middle = (ranges[0] + ranges[-1]) / 2
     far = ranges[-1] + _RANGE_STEP
-    points = flight.points([middle, middle, middle, near, far], [0, -_DOPPLER_STEP, _DOPPLER_STEP, 0, 0])
+    offset = _EXACT_SHARE * flight.doppler_reach()
+    points = flight.points([middle, middle, middle, near, far], [0, -offset, offset, 0, 0])
     errors = variant_phases(points, transverse, flight)
     histories = flight.phases(points[:3], time)
-    delay = (errors[2] - errors[1]) / np.gradient(histories[2] - histories[1], time)
+    # Beside the middle point, error = rate delay + rate^2 curvature, with the rate of the phase in rad/s.
+    rates = np.gradient(histories[1:] - histories[0], time, axis=1)
+    slopes = (errors[1:3] - errors[0]) / rates
+    curvature = (slopes[1] - slopes[0]) / (rates[1] - rates[0])
+    delay = slopes[0] - curvature * rates[0]
+    served = np.minimum(
+        np.abs(2 * np.pi * fft.fftfreq(len(time), flight.interval)), np.abs(rates).max() / _EXACT_SHARE
+    )
     sources = np.interp(time, time + delay, time, left=np.nan, right=np.nan)
     sources = np.where(np.isnan(sources), time - delay, sources)
     by_range = np.outer(ranges - middle, (errors[4] - errors[3]) / (far - near))
@@ -132,6 +141,7 @@ def warp_operator(ranges: NDArray, transverse: NDArray, flight: Flight) -> Opera
     return Chain(
         (
             Multiply(phasor(-histories[0] - errors[0] - by_range)),
+            VaryingFilter.of_phase(-curvature, served**2),
             Resample(positions),
             Multiply(phasor(histories[0])),
         )
