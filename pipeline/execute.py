@@ -21,7 +21,7 @@ from sarflow.pipeline.readers.screening import screening_for
 from sarflow.pipeline.store import Entry, Store, StoreError, stamp
 from sarflow.pipeline.tasks import StoredTasks
 from sarflow.stages.contract import Tasks
-from sarflow.stages.echo import IMPLAUSIBLE
+from sarflow.stages.echo import ALIASED, IMPLAUSIBLE
 from sarflow.stages.errors import InputError
 
 if TYPE_CHECKING:
@@ -106,6 +106,9 @@ def _compute(
             with _kept_whole(inputs, store), blaming(f"stage '{node.name}'"):
                 notes = _run_stage(call, url, stamp(details), tasks, executor)
             details["parts"] = tasks.parts()
+            for text in notes:
+                if text.startswith(ALIASED):
+                    executor.progress.message(f"Warning: {text}")  # now, and not after a long run
         node.entry = store.commit(node.entry_name, url, details | {"notes": notes}, replace=node.replaces)
 
 

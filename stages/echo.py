@@ -15,6 +15,7 @@ _REQUIRED = {
 }
 _OPTIONAL = ("step_interval", "antenna_length")
 IMPLAUSIBLE = "is implausible"
+ALIASED = "The PRF cannot hold the Doppler band"  # opens a note that is shown at once
 _PLAUSIBLE = {  # beyond these, a value was nearly surely given in another unit
     "carrier": (1e6, 1e15, "Hz", 'Frequencies are in Hz. For another unit, write "9.6 GHz" or "NAME GHz".'),
     "bandwidth": (1e4, 1e13, "Hz", "Frequencies are in Hz: was GHz or MHz meant?"),

@@ -24,6 +24,7 @@ _LIT_SPAN = np.array([0.02, 0.98])  # of the lit scene along each axis, over whi
 _CLEAR_OF_FLOOR = 5.0  # times the map's floor: noise alone seldom rises so high
 _KEPT_SHARE = 0.02  # of a sub-region's pixels, by the soft threshold
 _FIRST_WINDOW = 0.02  # half of it, as a share of the image's width: it fits inside a sub-region
+_SHARPENINGS = 4
 _SPECKLE = 2  # its mean squared power over its squared mean power
 
 
@@ -87,7 +88,7 @@ def _cells(lit: NDArray) -> list[tuple[int, int]]:
 
 
 def local_phase(work: tuple[Region, Strip], design: Azimuth, transverse: NDArray, iterations: int) -> Local:
-    """The error left in a region, given the strip of its rows: phase gradient, then sparse."""
+    """The error left in a region, given the strip of its rows: phase gradient or sharpness, then sparse."""
     region, strip = work
     data = np.ascontiguousarray(strip.read())
     ranges = strip.ranges
@@ -99,8 +100,9 @@ def local_phase(work: tuple[Region, Strip], design: Azimuth, transverse: NDArray
     windowed[:, region.columns] = image[:, region.columns]
     local = unit_scaled(operator.adjoint(windowed))
     # With no transverse error taken out yet, the phase is too large for the sparse method to start from 0.
-    start = None
-    if not transverse.any():
+    if transverse.any():
+        start = autofocus.greatest_sharpness(local, operator, _SHARPENINGS)
+    else:
         start = autofocus.phase_gradient(local, operator, weighted=True, widest=_FIRST_WINDOW)
     phase = autofocus.sparse(local, operator, iterations, start, _KEPT_SHARE * _WIDTH_SHARE)
 

@@ -30,6 +30,7 @@ _BLUR_MARGIN = 1.5
 _WORTH_WIDENING = 0.01  # in entropy
 _ROUNDS = 6
 _WORTH_A_ROUND = 0.002  # in entropy
+_SETTLED_STEP = 0.01  # rad rms
 
 
 def detrended(phase: NDArray, weights: NDArray) -> NDArray:
@@ -172,6 +173,29 @@ def sparse(
         run = run + 1 if step @ (weights * (phase - previous)) >= 0 else 0
         previous = phase
         phase = ahead + step
+    return detrended(unwrapped(np.exp(1j * phase), weights), weights)
+
+
+def greatest_sharpness(
+    data: NDArray, operator: Operator, iterations: int, start: NDArray | None = None
+) -> NDArray:
+    """The phase, free on every pulse, of greatest sum |image|^4.
+
+    It is `sparse` with the image's cube in place of the threshold. A threshold keeps the paired echoes of a lone
+    point, and so hardly moves; this settles in a few iterations, but listens to fewer points.
+    """
+    weights = pulse_weights(data)
+    phase = np.zeros(data.shape[1]) if start is None else start
+    for _ in range(iterations):
+        corrected = data * phasor(-phase)
+        image = operator.forward(corrected)
+        levels = power(image)
+        model = operator.adjoint(image * (levels / (levels.max() or 1)))
+        step = np.angle(np.einsum("rp,rp->p", corrected, model.conj()))
+        step[weights <= LIVE_WEIGHT] = 0
+        phase = phase + step
+        if detrended(step, weights).std() < _SETTLED_STEP:
+            break
     return detrended(unwrapped(np.exp(1j * phase), weights), weights)
 
 

@@ -21,7 +21,7 @@ from sarflow.stages.kernels.signal import upsample
 from sarflow.stages.measure import probes
 from sarflow.stages.migrate import keystone
 from sarflow.stages.model.flight import Flight
-from sarflow.stages.model.track_error import Errors, common_operator, warp_operator
+from sarflow.stages.model.track_error import POLYNOMIAL_TERMS, Errors, common_operator, warp_operator
 from sarflow.stages.prepare.compress import compress
 from sarflow.stages.prepare.undersample import Undersampling, undersample
 from sarflow.stages.simulate import echoes
@@ -108,6 +108,26 @@ def test_the_closed_form_has_its_derived_coefficients():
     assert closed.residual == pytest.approx(2.8, abs=0.3) and fitted.residual < 0.03
     placed = np.polynomial.polynomial.polyval([-400, 400], fitted.filters(np.zeros(1)).placement[0])
     assert placed == pytest.approx([-369.5, 440.4], abs=3)
+
+
+def test_the_closed_form_takes_out_a_correction_that_all_points_share():
+    flight = Flight.of(
+        squint({}, "flight", given={"echo": squint({}, "radar")["radar"], "scene": None})["flight"]
+    )
+    plain = Azimuth.design(flight, "closed").residual
+    for power in (3, 4):
+        correction = 0.5 * (np.array([power, 0, 0]) == POLYNOMIAL_TERMS).all(axis=1)
+        assert Azimuth.design(flight, "closed", correction).residual < 1.5 * plain
+
+
+def test_a_varying_filter_against_the_direct_sum():
+    data = noise(3, 64)
+    strength = 2 * np.sin(np.arange(64) / 9)
+    phase = (2 * np.fft.fftfreq(64)) ** 2
+    turns = np.outer(phase, strength) + 2 * np.pi * np.outer(np.fft.fftfreq(64), np.arange(64))
+    exact = np.fft.fft(data) @ np.exp(1j * turns) / 64
+    blended = operators.VaryingFilter.of_phase(strength, phase).forward(data)
+    assert np.linalg.norm(blended - exact) < 0.01 * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("swath", [64, pytest.param(1050, marks=pytest.mark.slow)])
@@ -198,18 +218,25 @@ def test_the_gap_that_each_method_closes(swath, error):
     )
     assert np.std(found - along_sight @ done["scene"]["track_error"].values) < 0.002
     if error == "mild":
-        assert (
-            start - squint(size | {"autofocus.method": "paper"}, "measure", given=given)["measure"]["entropy"]
-            > 0.6 * gap
+        paper = squint(size | {"autofocus.method": "paper"}, "measure", given=given)
+        assert start - paper["measure"]["entropy"] > 0.6 * gap
+        closed = size | {"filters.form": "closed"}
+        papers, sparse = (
+            squint(closed, "score", given=given | {"autofocus": each["autofocus"]})["score"]
+            for each in (paper, done)
         )
+        assert papers["entropy"] < sparse["entropy"] - 0.05
+        assert papers["worst_peak_loss"] < sparse["worst_peak_loss"] - 1
 
 
-@pytest.mark.parametrize(("squint_angle", "acceleration"), [("40 deg", [-1, 2, 1]), ("70 deg", [3, -2, 0.5])])
-def test_other_flights(squint_angle, acceleration):
-    scores = squint(
-        {"radar.swath": 96, "radar.squint": squint_angle, "radar.acceleration": acceleration}, "score"
-    )["score"]
-    assert scores["worst_peak_loss"] < 0.5 and scores["worst_pslr"] < -10
+@pytest.mark.parametrize(
+    ("squint_angle", "acceleration", "error"),
+    [("40 deg", [-1, 2, 1], "mild"), ("70 deg", [3, -2, 0.5], "hard")],
+)
+def test_other_flights(squint_angle, acceleration, error):
+    flight = {"radar.swath": 96, "radar.squint": squint_angle, "radar.acceleration": acceleration}
+    scores = squint(flight | {"scene.track_error": error}, "score")["score"]
+    assert scores["worst_peak_loss"] < 0.5 and scores["worst_pslr"] < -11
 
 
 def test_the_independently_simulated_echo(data):

@@ -25,3 +25,20 @@ def test_the_default_image_holds_the_whole_scene(change):
     for axis, values in zip("xy", scene["position"].values.T, strict=False):
         assert image[axis][0] < values.min() and values.max() < image[axis][-1]
         assert quality[f"peak_{axis}"] == pytest.approx(values[brightest], abs=0.4)
+
+
+def test_a_track_error_has_its_size_and_leaves_the_scene_as_it_was():
+    radar = airborne_radar(AirborneRadar(**RADAR | PLACE))
+    fields = {"content": "fields", "clutter_db": 10, "hill": 7, "extent": 40}
+    twin = spotlight_scene(radar, SpotlightScene(**fields))
+    assert np.sum(np.abs(twin["amplitude"].values[30:]) ** 2) == pytest.approx(10)
+    assert twin["position"].values[:, 2].max() == pytest.approx(7, rel=0.01)
+
+    swaying = spotlight_scene(radar, SpotlightScene(**fields, track_error=0.05))
+    assert swaying["track_error"].std("pulse").values == pytest.approx(0.05)
+    np.testing.assert_array_equal(swaying["amplitude"], twin["amplitude"])
+
+    error = spotlight_scene(radar, SpotlightScene(**fields, range_error=2))["track_error"].values.T
+    recorded = radar["tx_position"].values - radar.attrs["scene_centre"]
+    extra = np.linalg.norm(recorded + error, axis=1) - np.linalg.norm(recorded, axis=1)
+    assert np.ptp(extra) == pytest.approx(2, rel=1e-3)
