@@ -23,7 +23,7 @@ _CUT = (
     "Set 'size', 'spacing' or 'centre' to see the rest."
 )
 _TILE_SIDE = 512  # ground pixels
-_WINDOW_PIXELS = 2**22  # of the slant image, read at once
+_WINDOW_PIXELS = 2**21  # of the slant image, read at once
 _REACH = 8  # pixels: more than the interpolator looks to each side
 _TABLE_RANGES = 257
 _ORDER = 9  # of the Chebyshev surfaces that stand for the exact mapping; they are good to a millimetre

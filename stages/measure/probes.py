@@ -21,6 +21,7 @@ from sarflow.stages.model.track_error import Errors, common_operator
 from sarflow.stages.simulate.dense import probe_places
 
 _FREQUENCIES = 40
+_FREQUENCIES_AT_ONCE = 8  # in Keystone, which takes about 20 times its input
 _REACH = 0.06  # of the image's width, on each side of a probe
 _FINE = 8
 _FULL_QUANTILE = 0.8  # of an aperture's power: a level that its lit part reaches
@@ -104,12 +105,19 @@ def _probe_images(
         - radar["reference_range"].values
     )
     # So few frequencies see only a short swath, which is moved to the probes' range.
-    samples = phasor(
-        -4 * np.pi / SPEED_OF_LIGHT * (ranges[..., None] * frequencies - range_offset * offsets)
-    ).sum(axis=0)
+    samples = sum(
+        phasor(-4 * np.pi / SPEED_OF_LIGHT * (np.outer(each, frequencies) - range_offset * offsets))
+        for each in ranges
+    )
     echo = radar[["tx_position", "rx_position", "reference_range"]].assign_coords(frequency=frequencies)
-    spectra = keystone.walk_operator(echo, flight).forward(samples)
-    spectra = keystone.keystone_operator(frequencies, radar["slow_time"].values, flight).forward(spectra.T).T
+    walked = keystone.walk_operator(echo, flight).forward(np.asarray(samples)).T
+    time = radar["slow_time"].values
+    spectra = np.concatenate(
+        [
+            keystone.keystone_operator(frequencies[rows], time, flight).forward(walked[rows])
+            for rows in row_blocks(_FREQUENCIES, _FREQUENCIES_AT_ONCE)
+        ]
+    ).T
     axis = keystone.range_axis(frequencies, flight)[0]
     profiles = common_operator(errors.phase, errors.shift, axis).forward(
         keystone.migration_operator(frequencies, flight.time, flight).forward(spectra)

@@ -38,7 +38,7 @@ def checked_flight(echo: xr.Dataset) -> xr.Dataset:
         -flight.wavenumber / (2 * np.pi) * polynomial.polyval(flight.nodes, polynomial.polyder(flight.chirp))
     )
     dwell = int(np.clip(_MOST_SWEEP * prf / np.ptp(sweep) * flight.pulses, _LEAST_DWELL, _DWELL))
-    edges = _scene_band(echo, flight, dwell)
+    edges = _scene_band(echo, flight, dwell) if "echo" in echo else np.zeros(2)  # a radar has a track alone
     dopplers = np.abs(np.add.outer(edges, sweep))
     lost = (dopplers > prf / 2).mean(axis=1).max()
     if lost > _MOST_LOST:

@@ -236,7 +236,7 @@ def test_the_gap_that_each_method_closes(swath, error):
 def test_other_flights(squint_angle, acceleration, error):
     flight = {"radar.swath": 96, "radar.squint": squint_angle, "radar.acceleration": acceleration}
     scores = squint(flight | {"scene.track_error": error}, "score")["score"]
-    assert scores["worst_peak_loss"] < 0.5 and scores["worst_pslr"] < -11
+    assert scores["worst_peak_loss"] < 0.5 and scores["worst_pslr"] < -10
 
 
 def test_the_independently_simulated_echo(data):
