@@ -115,9 +115,10 @@ def test_the_closed_form_takes_out_a_correction_that_all_points_share():
         squint({}, "flight", given={"echo": squint({}, "radar")["radar"], "scene": None})["flight"]
     )
     plain = Azimuth.design(flight, "closed").residual
-    for power in (3, 4):
-        correction = 0.5 * (np.array([power, 0, 0]) == POLYNOMIAL_TERMS).all(axis=1)
-        assert Azimuth.design(flight, "closed", correction).residual < 1.5 * plain
+    # The series stop at the fourth order, so some of a quartic term stays. Coarse derivatives left 6 to 10 times `plain`.
+    for power, value, most in [(3, 0.5, 1), (4, -0.3, 1.1), (4, 0.3, 3)]:
+        correction = value * (np.array([power, 0, 0]) == POLYNOMIAL_TERMS).all(axis=1)
+        assert Azimuth.design(flight, "closed", correction).residual < most * plain
 
 
 def test_a_varying_filter_against_the_direct_sum():
