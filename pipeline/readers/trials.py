@@ -45,6 +45,8 @@ class Verdict:
     @property
     def tied(self) -> list[Trial]:
         """The best, and those that the data cannot tell from it."""
+        if not self.trials[0].focus.has_points:  # they then differ only in how much falls on the ground
+            return self.trials
         scatter = self.trials[0].focus.scatter
         return [
             trial

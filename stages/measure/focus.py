@@ -17,14 +17,14 @@ _FINENESS = 8  # of the profiles, so that the nearest sample serves
 _MOST_SAG = 0.04  # of a track, in its lengths: it then turns by under 0.32 rad
 _LEAST_PULSES = 16
 _LEAST_VARYING = 1e-4  # of the power
+_MOSTLY_SPECKLE = 0.6
 _SPECKLE_SCATTER = 10 / np.log(10) * np.sqrt(5)  # dB, of the sum of squared powers over one cell
 
 
 class Focus(NamedTuple):
-    """The sum of |image|^4 over the echo's squared power (dB), and the share of it that is chance (dB rms)."""
-
-    level: float
-    scatter: float
+    level: float = -np.inf  # dB: the sum of |image|^4, over the echo's squared power
+    scatter: float = 0.0  # dB rms: what chance adds to that
+    has_points: bool = False  # whether it is more than speckle would give
 
 
 def measure_focus(profiles: xr.Dataset) -> Focus:
@@ -35,10 +35,12 @@ def measure_focus(profiles: xr.Dataset) -> Focus:
     """
     profiles = _straight_part(profiles.isel(channel=0, missing_dims="ignore"))
     samples = profiles["echo"].values
+    if not (peak := np.abs(samples).max()):
+        return Focus()
+    samples = samples / peak  # so that powers fit single precision
     if power(varying := samples - samples.mean(axis=0)).mean() > _LEAST_VARYING * power(samples).mean():
         samples = varying
-    if not (mean_power := power(samples).mean(dtype=float)):
-        return Focus(-np.inf, 0.0)
+    mean_power = power(samples).mean(dtype=float)
     count, cells = samples.shape
     fine = upsample(samples / np.float32(np.sqrt(mean_power)), _FINENESS * cells)
     reach = max(count // 16, _LEAST_PULSES // 4)
@@ -50,10 +52,11 @@ def measure_focus(profiles: xr.Dataset) -> Focus:
         pixels = fft.fft(fine[:, gates], 2 * count, axis=0)
     powers = power(pixels).astype(float) / count**2
     if not (total := np.sum(powers**2)):
-        return Focus(-np.inf, 0.0)
-    speckle_share = min(1.0, 2 * powers.size * powers.mean() ** 2 / total)
+        return Focus()
+    speckle_share = min(1.0, float(2 * powers.sum() ** 2 / np.count_nonzero(powers) / total))
     independent = powers.size / 4
-    return Focus(10 * np.log10(total), _SPECKLE_SCATTER * speckle_share / np.sqrt(independent))
+    scatter = _SPECKLE_SCATTER * speckle_share / np.sqrt(independent)
+    return Focus(float(10 * np.log10(total)), float(scatter), speckle_share < _MOSTLY_SPECKLE)
 
 
 def _track(profiles: xr.Dataset) -> NDArray:

@@ -77,6 +77,14 @@ def test_noise_tells_nothing(cli):
     assert outcome.json["focus"]["best"] == {} and "The data cannot tell conjugate" in outcome.err
 
 
+def test_nor_does_the_share_of_noise_that_falls_on_the_ground():
+    noise = np.random.default_rng(0).normal(size=(40, 32)).view(complex)
+    track = np.outer(np.linspace(-51, -49, 40), [1, 0, 0])
+    assert (
+        best(1e25 * noise, dims="pulse,range", carrier_frequency=9e9, bandwidth=1e8, tx_position=track) == {}
+    )
+
+
 @pytest.mark.slow
 def test_verdicts_on_random_scenes():
     """Carriers of 1 to 100 GHz, near and far, squinted, from one point to speckle, and from -20 dB a sample."""
