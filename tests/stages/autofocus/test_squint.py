@@ -115,7 +115,7 @@ def test_the_closed_form_takes_out_a_correction_that_all_points_share():
         squint({}, "flight", given={"echo": squint({}, "radar")["radar"], "scene": None})["flight"]
     )
     plain = Azimuth.design(flight, "closed").residual
-    # The series stop at the fourth order, so some of a quartic term stays. Coarse derivatives left 6 to 10 times `plain`.
+    # The series stop at the fourth order, so some of a quartic term stays.
     for power, value, most in [(3, 0.5, 1), (4, -0.3, 1.1), (4, 0.3, 3)]:
         correction = value * (np.array([power, 0, 0]) == POLYNOMIAL_TERMS).all(axis=1)
         assert Azimuth.design(flight, "closed", correction).residual < most * plain
