@@ -38,6 +38,7 @@ _HIDDEN = 4.0
 _UNSEEN = 0.4  # of a point's error: a scatter below this passes the test
 _STEADIEST = 0.25  # the share of the points by which a target counts as one of points
 _QUARTERS_GAIN = 4.0  # dB: more than the points of a crowded target gain by merging
+_STEADY = 0.1  # rms: peaks that vary less are no pieces of a blur
 _POINT_LOSS = 1.5  # dB
 _STILL_SHARE = 1 / 3
 _STILL_CELLS = 4  # in range: more than the axis of a turntable fills
@@ -52,7 +53,7 @@ class Check:
     suspect: str  # what widens the errors most
     loss_db: float  # of the brightest peaks, to blur
     widening: NDArray
-    plane: NDArray  # the modes of 1 rad rms of quadratic phase: over range, over cross-range, and shared
+    plane: NDArray  # the modes that go with 1 rad rms of scatter: over range, over cross-range, and shared
     unseen: float  # rad rms: the scatter among the points that would pass
 
 
@@ -111,7 +112,7 @@ def check_focus(echo: Turning, peak: Sharpness, covariance: NDArray) -> Check:
         causes=tuple(causes),
         loss_db=max(points.loss_db, _POINT_LOSS if BLURRED in causes else 0),
         widening=widening,
-        plane=plane,
+        plane=plane * [_elongation(peak, size), 1, 1],
         unseen=float(unseen),
         suspect=suspect,
     )
@@ -127,6 +128,13 @@ def _plane_modes(peak: Sharpness, centre: NDArray, size: NDArray) -> NDArray:
     modes[RATE_SLOPE, 1] = 1 / (np.pi * size[1])
     modes[RANGE_CURVATURE, 2] = bend
     return modes
+
+
+def _elongation(peak: Sharpness, size: NDArray) -> float:
+    """How many times deeper than wide the target seems, from 1 to `_HIDDEN`."""
+    depth = size[0] / peak.aperture.band
+    angle = np.sqrt(abs(peak.focus[ANGLE_SQUARED]))
+    return float(np.clip(depth * peak.aperture.carrier * angle / size[1], 1, _HIDDEN))
 
 
 def _jerk_mode(echo: Turning, peak: Sharpness, phase: float) -> NDArray:
@@ -159,7 +167,10 @@ def _trend(places: NDArray, phase: NDArray, variances: NDArray) -> _Trend:
 
 def is_blurred(peak: Sharpness, points: Points) -> bool:
     """Whether the brightest points gain by a focus of their own, or by a quarter of the record."""
-    return points.loss_db > _POINT_LOSS or gain_of_parts(peak, 4) > _QUARTERS_GAIN
+    if points.loss_db > _POINT_LOSS:
+        return True
+    steady = len(points.unsteady) and np.median(points.unsteady) < _STEADY**2
+    return not steady and gain_of_parts(peak, 4) > _QUARTERS_GAIN
 
 
 def still_share(echo: Turning) -> float:

@@ -159,7 +159,7 @@ def rotation_dataset(
         extra,
         **labels,
     )
-    if found and errors and not found.migrates:
+    if found and errors and not found.migrates and not still_share(found.echo):
         note(estimates, CORRECTED)
     return note(estimates, *_notes(found.echo)) if found else estimates
 

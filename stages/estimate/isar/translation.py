@@ -65,7 +65,8 @@ class _Trial:
     @cached_property
     def plain(self) -> NDArray:
         """The powers of the range-Doppler image."""
-        samples = self.correction.on_even_grid(self.echo.aperture().samples)
+        samples = self.correction.on_even_grid(self.correction.spectra())
+        samples /= np.abs(samples).max() or 1
         return power(fft.fft2(samples, [fft.next_fast_len(2 * size) for size in samples.shape]))
 
     @cached_property
@@ -138,14 +139,16 @@ def _first_trials(profiles: xr.Dataset, parameters: TranslationSearch) -> tuple[
 
 def _gain(levels: NDArray, others: NDArray) -> float:
     """The ratio of two images' sharpness, whatever their grids."""
-    ours, theirs = (sharpness(each / each.mean()) / each.size for each in (levels, others))
-    return ours / theirs
+    ours, theirs = (sharpness(each / (each.mean() or 1)) / each.size for each in (levels, others))
+    return ours / (theirs or 1)
 
 
 def _is_clearly_better(levels: NDArray, others: NDArray) -> bool:
     """Sharper, and not by smearing the faint parts, which weigh more in the mean logarithm."""
+    if _gain(levels, others) <= _WORTH_FREEDOM:
+        return False
     ours, theirs = (np.log1p(each / each.mean()).mean() for each in (levels, others))
-    return _gain(levels, others) > _WORTH_FREEDOM and ours < theirs
+    return bool(ours < theirs)
 
 
 def _wraps(correction: Correction) -> bool:
