@@ -41,10 +41,8 @@ def follow_target(profiles: xr.Dataset, parameters: Following) -> xr.Dataset:
     echo = Turning.of(profiles)
     if not echo.live.any():
         return profiles
-    pulses = int(
-        np.clip(parameters.duration / echo.interval, min(_LEAST_PULSES, len(echo.time)), len(echo.time))
-    )
     idle = Correction.none(echo)
+    pulses = min(max(round(parameters.duration / echo.interval), _LEAST_PULSES), idle.slots[-1] + 1)
     steady = Correction.of_envelopes(echo, parameters).centred()
     trials = [steady]
     for start in (steady, steady.with_free_shifts()):

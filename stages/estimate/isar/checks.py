@@ -4,7 +4,7 @@ The fit takes up the quadratic phase that varies in a plane over the image, so a
 What is left on each bright point says how large it is likely to be.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,12 +30,14 @@ _PLANE_TERMS = 3
 _CLIP = 16.0  # of one point's squared departure, so that no single one makes a misfit
 _LEAST_ERROR = 0.005  # rad rms: interpolation and far sidelobes leave this much
 _CURVATURE_ERROR = 0.05  # of the range curvature, by which the points of a real target depart anyway
-_UNSTEADY_MARGIN = (
-    3.0  # the variance that a point's unsteadiness suggests is rough, so it counts this much more
-)
+_UNSTEADY_MARGIN = 3.0  # a point's own unsteadiness is a rough guide, so it counts this much more
 # On a long, thin target, most of what the model omits lies in the plane: this many times what is left beside it.
 _HIDDEN = 4.0
 _UNSEEN = 0.4  # of a point's error: a scatter below this passes the test
+_ROUGH_ERRORS = 1.0  # standard deviations that are forgiven, as the focus's own errors are rough
+_TWO_TESTS = 0.5  # the same, for the two chances that a sum of two tests has
+_LEAST_SIZE = 0.5  # cells rms
+_REWEIGHTINGS = 4
 _STEADIEST = 0.25  # the share of the points by which a target counts as one of points
 _QUARTERS_GAIN = 4.0  # dB: more than the points of a crowded target gain by merging
 _STEADY = 0.1  # rms: peaks that vary less are no pieces of a blur
@@ -70,52 +72,64 @@ def check_focus(echo: Turning, peak: Sharpness, covariance: NDArray) -> Check:
     """Judge a focus whose terms have this covariance if the model holds."""
     points = Points.of(peak)
     extent = Extent.of(peak)
-    size = np.maximum(extent.size, 0.5)
+    size = np.maximum(extent.size, _LEAST_SIZE)
     plane = _plane_modes(peak, extent.centre, size) / points.scale[0]
-    causes = [BLURRED] if is_blurred(peak, points) else []
     curvature = abs(peak.focus[ANGLE_SQUARED] / plane[ANGLE_SQUARED, 0])
-    excess = np.maximum(points.unsteady - 2 * points.noise, 0)
-    variances = np.maximum(points.noise, points.unsteady) + _UNSTEADY_MARGIN * excess + _LEAST_ERROR**2
-    unseen = _UNSEEN * np.sqrt(np.median(points.noise)) if len(variances) else np.inf
-    unsteady = np.sqrt(np.quantile(excess, _STEADIEST)) if len(variances) else 0.0
-
-    misfit = 0.0
-    suspect = NOT_POINTS
-    # Peaks that vary are harmless while the curvature is far larger, since their errors then average out.
-    widening = plane * unsteady * min(1, unsteady / (curvature or unsteady or 1))
-    if len(variances) > _PLANE_TERMS:
-        places = np.column_stack([(points.place - extent.centre) / size, np.ones(len(variances))])
-        variances = variances + (_CURVATURE_ERROR * curvature) ** 2
-        quadratic, cubic = (_trend(places, phase, variances) for phase in points.phase.T)
-        # The sharpness heeds the brightest points, and this plane all of them.
-        fitted = np.sqrt(covariance.diagonal()[[ANGLE_SQUARED, RATE_SLOPE]])
-        own = np.where(fitted > 0, fitted / plane[[ANGLE_SQUARED, RATE_SLOPE], [0, 1]], np.inf)
-        apart = np.abs(quadratic.terms[:2]) / np.hypot(quadratic.errors[:2], own)
-        evidence = {
-            DISCORDANT: max(quadratic.excess, apart.max() - 1),
-            UNEVEN: abs(cubic.terms[1]) / cubic.errors[1],
-            SHAKEN: abs(cubic.terms[2]) / cubic.errors[2],
-        }
-        # A target that rocks both moves its axis and jerks, so the two signs add up.
-        both = np.hypot(max(evidence[DISCORDANT], 0), evidence[UNEVEN])
-        misfit = float(max(both - 0.5, *evidence.values()))
-        if misfit > NOTICED:
-            suspect = max(evidence, key=evidence.__getitem__)
-            scatter = max(quadratic.scatter, _UNSEEN * np.sqrt(np.median(variances)))
-            hidden = np.hypot(_HIDDEN * scatter, quadratic.terms)
-            jerk = _jerk_mode(echo, peak, cubic.terms[1] / size[1] / points.scale[1])
-            widening = np.column_stack([widening, plane * hidden, jerk])
-        if misfit > LARGE:
-            causes += [cause for cause, size in evidence.items() if size > LARGE or cause == suspect]
-    return Check(
-        misfit=misfit,
-        causes=tuple(causes),
-        loss_db=max(points.loss_db, _POINT_LOSS if BLURRED in causes else 0),
-        widening=widening,
+    blurred = is_blurred(peak, points)
+    check = Check(
+        misfit=0.0,
+        causes=(BLURRED,) if blurred else (),
+        suspect=NOT_POINTS,
+        loss_db=max(points.loss_db, _POINT_LOSS) if blurred else points.loss_db,
+        widening=np.zeros((4, 1)),
         plane=plane * [_elongation(peak, size), 1, 1],
-        unseen=float(unseen),
-        suspect=suspect,
+        unseen=np.inf,
     )
+    if not len(points.noise):
+        return check
+
+    # Peaks that vary are harmless while the curvature is far larger, since their errors then average out.
+    excess = np.maximum(points.unsteady - 2 * points.noise, 0)
+    unsteady = np.sqrt(np.quantile(excess, _STEADIEST))
+    harm = unsteady if unsteady >= curvature else unsteady**2 / curvature
+    check = replace(check, widening=plane * harm, unseen=_UNSEEN * np.sqrt(np.median(points.noise)))
+    if len(points.noise) <= _PLANE_TERMS:
+        return check
+
+    variances = np.maximum(points.noise, points.unsteady) + _UNSTEADY_MARGIN * excess
+    variances += _LEAST_ERROR**2 + (_CURVATURE_ERROR * curvature) ** 2
+    places = np.column_stack([(points.place - extent.centre) / size, np.ones(len(variances))])
+    quadratic, cubic = (_trend(places, phase, variances) for phase in points.phase.T)
+    misfit, evidence = _evidence(quadratic, cubic, plane, covariance)
+    if misfit <= NOTICED:
+        return replace(check, misfit=misfit)
+
+    suspect = max(evidence, key=evidence.__getitem__)
+    seen = [cause for cause in evidence if evidence[cause] > LARGE or (cause == suspect and misfit > LARGE)]
+    scatter = max(quadratic.scatter, _UNSEEN * np.sqrt(np.median(variances)))
+    hidden = np.hypot(_HIDDEN * scatter, quadratic.terms)
+    jerk = _jerk_mode(echo, peak, cubic.terms[1] / size[1] / points.scale[1])
+    widening = np.column_stack([check.widening, plane * hidden, jerk])
+    return replace(check, misfit=misfit, causes=(*check.causes, *seen), suspect=suspect, widening=widening)
+
+
+def _evidence(
+    quadratic: _Trend, cubic: _Trend, plane: NDArray, covariance: NDArray
+) -> tuple[float, dict[str, float]]:
+    """The misfit, and each test's share, in standard deviations."""
+    # The sharpness heeds the brightest points, and the plane through their phases all of them: both must agree.
+    terms = [ANGLE_SQUARED, RATE_SLOPE]
+    fitted = np.sqrt(covariance.diagonal()[terms])
+    own = np.where(fitted > 0, fitted / plane[terms, [0, 1]], np.inf)
+    apart = np.abs(quadratic.terms[:2]) / np.hypot(quadratic.errors[:2], own)
+    evidence = {
+        DISCORDANT: max(quadratic.excess, apart.max() - _ROUGH_ERRORS),
+        UNEVEN: abs(cubic.terms[1]) / cubic.errors[1],
+        SHAKEN: abs(cubic.terms[2]) / cubic.errors[2],
+    }
+    # A target that rocks both moves its axis and jerks, so the two signs add up.
+    both = np.hypot(max(evidence[DISCORDANT], 0), evidence[UNEVEN]) - _TWO_TESTS
+    return float(max(both, *evidence.values())), evidence
 
 
 def _plane_modes(peak: Sharpness, centre: NDArray, size: NDArray) -> NDArray:
@@ -150,7 +164,7 @@ def _jerk_mode(echo: Turning, peak: Sharpness, phase: float) -> NDArray:
 def _trend(places: NDArray, phase: NDArray, variances: NDArray) -> _Trend:
     """By least squares in which a point far off the plane counts less."""
     weights = 1 / variances
-    for _ in range(4):
+    for _ in range(_REWEIGHTINGS):
         inverse = np.linalg.pinv((places.T * weights) @ places, rtol=1e-9)
         terms = inverse @ (places.T * weights) @ phase
         squares = (phase - places @ terms) ** 2

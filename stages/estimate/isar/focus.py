@@ -23,6 +23,7 @@ _GROWTH = 1.7  # of the aperture, from one round to the next
 _NEWTON_STEPS = 12  # at most, in one round
 _MAX_ANGLE_SQUARED = 40.0  # rad^2: a whole turn
 _TERM_ORDERS = np.array([1, 2, 2, 1])  # the power of the aperture's length by which each term grows
+_DYNAMIC_RANGE = 1e-3  # of the brightest pixel's power
 _RATE_SLOPES = 21
 _TOLERANCE = 0.1  # of the sharpness; `climb` stops at a thousandth of this
 
@@ -45,7 +46,9 @@ class Extent(NamedTuple):
     @classmethod
     def of(cls, peak: Sharpness) -> "Extent":
         """Pixels that stand out of the noise count by their power, but no point's far sidelobes do."""
-        level = max(noise_floor(peak.power[::2, ::2]) * np.log(peak.power.size), peak.power.max() / 1e3)
+        level = max(
+            noise_floor(peak.power[::2, ::2]) * np.log(peak.power.size), _DYNAMIC_RANGE * peak.power.max()
+        )
         weights = np.where(peak.power >= min(level, peak.power.max()), peak.power, 0).astype(float)
         places = [each.ravel() for each in peak.grid.axes()]
         sums = weights.sum(axis=1), weights.sum(axis=0)
@@ -53,6 +56,12 @@ class Extent(NamedTuple):
             np.array([np.average(each, weights=by) for each, by in zip(places, sums, strict=True)]),
             np.sqrt([np.cov(each, aweights=by, ddof=0) for each, by in zip(places, sums, strict=True)]),
         )
+
+
+def snr_db(peak: Sharpness) -> float:
+    """The target's energy over the noise power of one sample."""
+    excess = peak.power.mean() / noise_floor(peak.power[::2, ::2]) - 1
+    return float(10 * np.log10(max(excess, 1e-9) * peak.samples.size))
 
 
 def image_entropy(peak: Sharpness) -> float:

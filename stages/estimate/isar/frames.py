@@ -209,7 +209,7 @@ def _focused(profiles: xr.Dataset, search: FrameSearch) -> _Frame:
     centred = profiles.assign_coords(slow_time=("pulse", time - (time[0] + time[-1]) / 2))
     echo = Turning.of(centred)
     limits = TranslationSearch(max_rate_change=search.max_rate_change)
-    if not echo.live.any() or (fitted := focus_with_translation(centred, limits)) is None:
+    if (fitted := focus_with_translation(centred, limits)) is None:
         return _Frame(start=time[0], echo=echo, found=None, size=Merit(0.0, 0.0, 0.0), merit=0.0)
     echo, peak = fitted
     found = rotation_at(echo, peak).checked(peak, search)

@@ -11,19 +11,19 @@ from sarflow.stages.kernels.peaks import image_peaks
 from sarflow.stages.kernels.polar import Sharpness
 from sarflow.stages.kernels.signal import phasor, power
 
+ORDERS = 6  # of the polynomials; a record needs so many received pulses
 _MOST_POINTS = 64
 _POINTS_A_CELL = 2  # in range, so that one bright part, such as a propeller, cannot supply them all
 _DYNAMIC_RANGE = 3e-3  # of the brightest pixel's power
 _CLEAR = 2.0  # times the highest power that the background is expected to reach
-_SIDELOBE = (
-    0.25  # over the square of the distance in cells: a little more than a sidelobe's share of the power
-)
-_ORDERS = 6
+_SIDELOBE = 0.25  # over the squared distance in cells: a bound on a sidelobe's share of the power
 _REFOCUSED = 4  # the orders of phase below this are fitted to each point
 _PASSES = 5
 _MOST_SLIDE = 1.0  # rad rms of linear phase: about 0.7 cells
 _PLACING = 0.1  # pixels, by which a peak's place may be off
 _LOSS_PEAKS = 10
+_LEAST_TAPER = 1e-3
+_LEAST_PEAK = 4.0  # noise powers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,12 +43,7 @@ class Points:
         samples = peak.samples.reshape(aperture.samples.shape)
         live = samples.any(axis=1)
         time = aperture.time.mean(axis=1)
-        # A mild taper keeps out the other points of the same range cell.
-        taper = live * np.maximum(1 - 4 * time**2, 1e-3)
-        taper /= taper.sum()
-        polynomials = legendre.legvander(2 * time, _ORDERS - 1)
-        triangle = np.linalg.qr(polynomials * np.sqrt(taper)[:, None]).R
-        shapes = polynomials @ np.linalg.pinv(triangle * np.sign(triangle.diagonal())[:, None])
+        taper, shapes = _polynomials(time, live)
         basis = shapes * taper[:, None]
 
         pixels, background = _bright_pixels(peak)
@@ -56,7 +51,8 @@ class Points:
         histories = np.zeros((len(pixels), len(time)), complex)
         for history, (row, column) in zip(histories, pixels, strict=True):
             history[:] = (samples * phasor(nodes[0] * row + nodes[1] * column)).sum(axis=1)
-        histories /= aperture.weights(peak.focus).mean(axis=1)
+        weights = aperture.weights(peak.focus).mean(axis=1)
+        histories /= weights
 
         phase = np.zeros((len(pixels), _REFOCUSED))
         for _ in range(_PASSES):
@@ -71,7 +67,7 @@ class Points:
         kept = np.abs(phase[:, 1]) < _MOST_SLIDE
         noise = background / live.sum() * (taper @ taper) / strength / 2 + np.max(misplaced)
         refocused = histories * phasor(-phase @ shapes[:, :_REFOCUSED].T)
-        heights = power(np.array([histories, refocused]) @ aperture.weights(peak.focus).mean(axis=1))
+        heights = power(np.array([histories, refocused]) @ weights)
         return cls(
             heights=heights[:, kept],
             place=pixels[kept] * np.divide(peak.grid.cells, peak.grid.shape),
@@ -88,6 +84,15 @@ class Points:
             return 0.0
         brightest = np.sort([self.heights[0], self.heights.max(axis=0)])[:, -_LOSS_PEAKS:]
         return float(10 * np.log10(brightest[1] / brightest[0]).mean())
+
+
+def _polynomials(time: NDArray, live: NDArray) -> tuple[NDArray, NDArray]:
+    """A mild taper against a range cell's other points, and polynomials (pulse, order) orthonormal under it."""
+    taper = live * np.maximum(1 - 4 * time**2, _LEAST_TAPER)
+    taper /= taper.sum()
+    plain = legendre.legvander(2 * time, ORDERS - 1)
+    triangle = np.linalg.qr(plain * np.sqrt(taper)[:, None]).R
+    return taper, plain @ np.linalg.pinv(triangle * np.sign(triangle.diagonal())[:, None])
 
 
 def _bright_pixels(peak: Sharpness) -> tuple[NDArray, NDArray]:
@@ -132,13 +137,10 @@ def gain_of_parts(peak: Sharpness, parts: int) -> float:
 def _peak_heights(levels: NDArray) -> tuple[NDArray, float]:
     """The highest peaks' powers over the noise, between the pixels; and the power that stands clear of noise."""
     floor = noise_floor(levels[::2, ::2])
-    indices, offsets = (
-        each[:, : 2 * _LOSS_PEAKS] for each in image_peaks(np.sqrt(levels), np.sqrt(4 * floor), 3)
-    )
-    sizes = np.sqrt(levels[*indices])
-    for axis, step in enumerate(np.eye(2, dtype=int)[:, :, None]):
-        ahead, behind = (
-            np.sqrt(levels[*(indices + side * step) % np.c_[levels.shape].T]) for side in (1, -1)
-        )
-        sizes = sizes + (ahead - behind) * offsets[axis] / 4
+    amplitudes = np.sqrt(levels)
+    indices, offsets = image_peaks(amplitudes, np.sqrt(_LEAST_PEAK * floor), size=3)
+    sizes = amplitudes[*indices]
+    for axis in range(2):  # up to the vertex of the parabola through each peak and its neighbours
+        slopes = np.roll(amplitudes, -1, axis) - np.roll(amplitudes, 1, axis)
+        sizes += slopes[*indices] * offsets[axis] / 4
     return np.sort(sizes**2 - floor)[::-1][:_LOSS_PEAKS], _CLEAR * np.log(levels.size) * floor

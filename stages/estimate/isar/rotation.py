@@ -20,8 +20,9 @@ from sarflow.stages.estimate.isar.focus import (
     image_entropy,
     rate_slope_only,
     sharpest_focus,
+    snr_db,
 )
-from sarflow.stages.estimate.isar.points import Points
+from sarflow.stages.estimate.isar.points import ORDERS, Points
 from sarflow.stages.estimate.misfit import LARGE
 from sarflow.stages.estimates import BLURRED, estimates_dataset
 from sarflow.stages.kernels.detection import noise_floor
@@ -167,13 +168,15 @@ def rotation_dataset(
 def known_rotation(profiles: xr.Dataset) -> xr.Dataset:
     """The estimates of a target whose angles are given."""
     echo = Turning.of(profiles)
-    if not echo.samples.any():
+    if echo.live.sum() < ORDERS:
         return rotation_dataset(profiles, None)
     peak, moved = known_focus(echo)
+    if not stands_out(peak.power, echo):
+        return note(rotation_dataset(profiles, None), KNOWN)
     centre = echo.middle + peak.focus[RANGE_CURVATURE] / peak.focus[ANGLE_SQUARED]
     rates = given_rates(profiles)
     row: dict[str, Any] = rates | {name + suffix: 0.0 for name in rates for suffix in _SUFFIXES[1:]}
-    row |= {"rotation_centre": centre, "snr_db": _snr_db(echo, peak), "focus": peak.focus, "migrates": True}
+    row |= {"rotation_centre": centre, "snr_db": snr_db(peak), "focus": peak.focus, "migrates": True}
     flag = BLURRED if is_blurred(peak, Points.of(peak)) else ""
     estimates = note(_dataset(profiles, [row | {"flag": flag}], _VARIABLES), KNOWN, *_notes(echo))
     if moved:
@@ -244,7 +247,7 @@ def fit_rotation(profiles: xr.Dataset, parameters: RotationSearch) -> xr.Dataset
 
 def find_rotation(echo: Turning, limits: RotationLimits) -> Rotation | None:
     """The sharpest focus, with the test of its model; None if no target stands out."""
-    if not echo.samples.any():
+    if echo.live.sum() < ORDERS:
         return None
     peak = sharpest_focus(echo, limits)
     if not stands_out(peak.power, echo):
@@ -275,11 +278,6 @@ def rotation_at(echo: Turning, peak: Sharpness, free: NDArray | slice = slice(No
         focus=peak.focus,
         covariance=covariance,
         migrates=peak.aperture.migrates,
-        snr_db=_snr_db(echo, peak),
+        snr_db=snr_db(peak),
         depth=float(depth),
     )
-
-
-def _snr_db(echo: Turning, peak: Sharpness) -> float:
-    excess = peak.power.mean() / noise_floor(peak.power[::2, ::2]) - 1
-    return float(10 * np.log10(max(excess, 1e-9) * echo.samples.size))

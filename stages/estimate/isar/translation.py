@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,15 +11,15 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from sarflow.stages.contract import stage
-from sarflow.stages.estimate.isar.focus import Extent, RotationLimits, climb_focus, sharpest_focus
+from sarflow.stages.estimate.isar.focus import Extent, RotationLimits, climb_focus, sharpest_focus, snr_db
 from sarflow.stages.estimate.isar.points import gain_of_parts
-from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.peaks import parabolic_offset
 from sarflow.stages.kernels.polar import ANGLE_SQUARED, RANGE_CURVATURE, RATE_SLOPE, WALK, Sharpness
 from sarflow.stages.kernels.sharpness import sharpness
 from sarflow.stages.kernels.signal import phasor, power
 from sarflow.stages.labels import label, note, without_notes
 from sarflow.stages.migrate.correction import Correction, TranslationLimits
+from sarflow.stages.model.profiles import first_channel
 from sarflow.stages.model.turning import CLEARLY_SHARPER, SMALL_TARGET, Turning, readings, stands_out
 
 SMOOTH = "The target translates. A smooth fit of its speed, acceleration and jerk is taken out."
@@ -26,9 +27,7 @@ BY_PULSE = "The target's range or phase jumps from pulse to pulse, so each pulse
 TRANSLATION = ("radial_velocity", "radial_acceleration")
 
 _WORTH_A_FIT = 1.1  # in sharpness
-_WORTH_FREEDOM = (
-    1.25  # the same, for a fit of each pulse, which sharpens bright points at the cost of faint ones
-)
+_WORTH_FREEDOM = 1.25  # the same, for a fit of each pulse, which favours the bright points
 _BLATANT = 2.0
 _IN_FOCUS = 0.5  # dB that the halves of the record gain, at most
 _ALIASED = 1.2 * np.pi  # rad from one pulse to the next
@@ -42,7 +41,7 @@ _LEAST_PHASE_ERROR = 0.05  # rad rms in each term of a history: points that inte
 
 
 class TranslationSearch(TranslationLimits, RotationLimits):
-    pass
+    """The limits of both motions: the translation is judged with the rotation in focus."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +73,12 @@ class _Trial:
         return sharpest_focus(self.echo, self.limits)
 
 
+class _Fit(NamedTuple):
+    trial: _Trial  # it leaves the target turning about its own middle
+    echo: Turning  # as it was last focused
+    peak: Sharpness
+
+
 @stage(needs_whole=SMALL_TARGET)
 def remove_translation(profiles: xr.Dataset, parameters: TranslationSearch) -> xr.Dataset:
     """Find out whether a turning target translates, and take that out in envelope and phase.
@@ -87,42 +92,52 @@ def remove_translation(profiles: xr.Dataset, parameters: TranslationSearch) -> x
     slow time 0 (toward the radar), with their errors.
     """
     profiles = without_notes(profiles)
-    if "aspect_angle" in profiles or not profiles["echo"].values.any():
+    if "aspect_angle" in profiles or not _has_enough_pulses(profiles):
         return profiles
     pairs = [_first_trials(each, parameters) for each in readings(profiles)]
     still, moving = pairs[0]
     for pair in pairs[1:]:
         if _gain(pair[1].plain, moving.plain) > CLEARLY_SHARPER:
             still, moving = pair
+    if (fit := _if_needed(still, moving, parameters)) is None:
+        return profiles
+    result = fit.trial.profiles.assign(_motion(fit.trial, fit.peak))
+    return note(label(result), BY_PULSE if moving.correction.by_pulse else SMOOTH)
+
+
+def _if_needed(still: _Trial, moving: _Trial, search: TranslationSearch) -> _Fit | None:
+    """The polished translation, unless a rotation alone explains the echo. The cheap tests come first."""
+    by_pulse = moving.correction.by_pulse
     promising = _gain(moving.plain, still.plain) > _WORTH_A_FIT or _wraps(moving.correction)
     if not (promising and stands_out(moving.plain, moving.echo)):
-        return profiles
-    doubtful = not _is_blatant(still, moving)
-    if (
-        doubtful
-        and not moving.correction.by_pulse
-        and _is_focused(still.peak)
-        and not _is_off_centre(still.peak)
-    ):
-        return profiles
-    polished, _, peak = _polished(moving)
-    if not (moving.correction.by_pulse or _is_focused(peak)):
+        return None
+    blatant = _is_blatant(still, moving)
+    if not (blatant or by_pulse) and _is_focused(still.peak) and not _is_off_centre(still.peak):
+        return None
+    fit = _polished(moving)
+    if not (by_pulse or _is_focused(fit.peak)):
         # Over a wide turn the plain image misleads the search, but for the middle of the record.
-        again = _polished(replace(moving, correction=Correction.of_middle(still.echo, parameters)))
-        if _gain(again[2].power, peak.power) > 1:
-            polished, _, peak = again
-    if doubtful and not _beats(peak, still.peak, moving.correction.by_pulse):
-        return profiles
-    result = polished.profiles.assign(_motion(polished, peak))
-    return note(label(result), BY_PULSE if moving.correction.by_pulse else SMOOTH)
+        again = _polished(replace(moving, correction=Correction.of_middle(still.echo, search)))
+        if _gain(again.peak.power, fit.peak.power) > 1:
+            fit = again
+    return fit if blatant or _beats(fit.peak, still.peak, by_pulse) else None
 
 
 def focus_with_translation(
     profiles: xr.Dataset, search: TranslationSearch
 ) -> tuple[Turning, Sharpness] | None:
     """The echo less whatever translation sharpens it, and its sharpest focus; None if no target stands out."""
+    if not _has_enough_pulses(profiles):
+        return None
     moving = _first_trials(profiles, search)[1]
-    return _polished(moving)[1:] if stands_out(moving.plain, moving.echo) else None
+    if not stands_out(moving.plain, moving.echo):
+        return None
+    fit = _polished(moving)
+    return fit.echo, fit.peak
+
+
+def _has_enough_pulses(profiles: xr.Dataset) -> bool:
+    return bool(first_channel(profiles).any(axis=1).sum() >= 2 * (_ORDER + 1))
 
 
 def _first_trials(profiles: xr.Dataset, parameters: TranslationSearch) -> tuple[_Trial, _Trial]:
@@ -190,11 +205,8 @@ def _is_off_centre(still: Sharpness) -> bool:
     return bool(beside or behind)
 
 
-def _polished(trial: _Trial) -> tuple[_Trial, Turning, Sharpness]:
-    """Refit the translation with the rotation in focus.
-
-    Returns a trial that leaves the target turning about its own middle, and the last echo with its focus.
-    """
+def _polished(trial: _Trial) -> _Fit:
+    """Refit the translation with the rotation in focus."""
     peak = trial.peak
     correction = trial.correction
     for number in range(_POLISH_PASSES):
@@ -212,7 +224,7 @@ def _polished(trial: _Trial) -> tuple[_Trial, Turning, Sharpness]:
     left = lever * (time + peak.focus[RATE_SLOPE] * time**2 / 2) ** 2 / 2
     correction = correction.plus(Legendre.fit(echo.time, left, _ORDER).coef)
     correction = replace(correction, shift=correction.shift + peak.focus[WALK] * time)
-    return replace(trial, correction=correction), corrected, peak
+    return _Fit(replace(trial, correction=correction), corrected, peak)
 
 
 def _recentred(correction: Correction, like: Turning) -> NDArray:
@@ -252,8 +264,7 @@ def _motion(trial: _Trial, peak: Sharpness) -> dict[str, float]:
     echo = correction.echo
     ranges = (correction.path(echo.time) + correction.shift)[echo.live]
     history = Legendre.fit(echo.time[echo.live], ranges, _ORDER, domain=correction.path.domain)
-    snr = max(peak.power.mean() / noise_floor(peak.power[::2, ::2]) - 1, 1e-9) * echo.samples.size
-    phase_error = np.hypot(_LEAST_PHASE_ERROR, snr**-0.5)
+    phase_error = np.hypot(_LEAST_PHASE_ERROR, 10 ** (-snr_db(peak) / 20))
     scatter = np.std(ranges - history(echo.time[echo.live])) / np.sqrt(len(ranges))
     of_envelope = np.hypot(phase_error * np.sqrt(12) / peak.aperture.band, scatter)
     errors = np.full(_ORDER + 1, of_envelope if correction.by_pulse else phase_error / correction.carrier)

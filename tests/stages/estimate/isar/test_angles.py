@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from isar_scenes import from_step
+from isar_scenes import from_step, turned
 from scipy.io import loadmat
 
 import sarflow
@@ -60,6 +60,12 @@ def test_a_centre_that_is_not_at_range_zero_is_found():
     done = imaged(np.linspace(-0.4, 0.4, 160), centre=0.45)
     assert done["estimate"]["rotation_centre"].item() == pytest.approx(0.45, abs=0.01)
     assert brightest(done) == pytest.approx([0.5, 1.35, 1], abs=0.1)
+
+
+def test_noise_is_no_target_but_is_imaged_in_metres():
+    noise = turned({"scene.scatterers": 0}, "echo")["echo"]
+    done = from_step("rotating-isar", "echo", noise.assign(aspect_angle=noise["slow_time"] / 20), "image")
+    assert done["estimate"].sizes["target"] == 0 and done["image"]["cross_range"].attrs["units"] == "m"
 
 
 def test_angles_that_never_change_are_refused():
