@@ -50,6 +50,17 @@ def measure_squint(image: xr.Dataset, errors: xr.Dataset) -> xr.Dataset:
     return _with_blur(quality, blur_loss(image["image"], str(image["image"].dims[1])), remedy)
 
 
+@stage(lazy=True)
+def measure_stripmap(image: xr.Dataset, doppler: xr.Dataset | None = None) -> xr.Dataset:
+    """`measure`, and `blur_loss` (dB): the least that the bright points lose to blur along track.
+
+    A blurred image gets a note. `doppler` is the pass for which it was focused.
+    """
+    remedy = _CHECK_SCENE if doppler is not None and "sway_error" in doppler else _TRY_REFINED
+    remedy += " Points that move are blurred too, and so are hills under a crooked track."
+    return _with_blur(measure(image), blur_loss(image["image"], str(image["image"].dims[1])), remedy)
+
+
 def _with_blur(quality: xr.Dataset, loss: float, remedy: str) -> xr.Dataset:
     quality = label(
         quality.assign(blur_loss=loss), blur_loss=("dB", "least loss of the bright points to blur")

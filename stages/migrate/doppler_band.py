@@ -89,3 +89,9 @@ def beam_band(echo: xr.Dataset) -> xr.Dataset:
             "Only a higher PRF or a longer antenna removes them.",
         )
     return dataset
+
+
+@stage(lazy=True)
+def strip_band(echo: xr.Dataset) -> xr.Dataset:
+    """`beam_band` of the first channel, which alone is imaged in a strip."""
+    return beam_band(echo.isel(channel=slice(1), missing_dims="ignore"))

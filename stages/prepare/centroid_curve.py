@@ -28,6 +28,7 @@ class Cells(NamedTuple):
     lagged: NDArray  # of each sample times the conjugate of the one before
     power: NDArray
     pulses: int
+    pairs: int  # of neighbouring pulses
     resolution: float  # m
 
 

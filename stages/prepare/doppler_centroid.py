@@ -9,7 +9,7 @@ from pydantic import Field
 from scipy import fft, ndimage
 
 from sarflow.stages.contract import Parameters, stage
-from sarflow.stages.echo import axis_step
+from sarflow.stages.echo import ALIASED, axis_step
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.signal import phasor, power
 from sarflow.stages.labels import label, note
@@ -27,6 +27,9 @@ _LOOKS = 24
 _DECISIVE = 4.0  # standard deviations by which an ambiguity must beat that of the geometry
 _LEAST_CURVE_PULSES = 32
 _DROPPED = 1.5  # pulse intervals: a longer step is a gap
+_FLOOR_QUANTILE = 0.25
+_BRIGHT = 4.0  # times the floor
+_LEAST_CORRELATION = 0.15  # between pulses: that of a beam which fills 1.15 times the PRF
 _CURVE_KNOTS = 1025
 _TREND_CELLS = 65  # a look's mean over so many cells is brightness, not structure
 
@@ -64,6 +67,11 @@ def doppler_centroid(profiles: xr.Dataset, parameters: CentroidParameters) -> xr
     curve = centroid_curve(
         cells, line.height, expected / strip.prf / ground_share(line.centre_range, line.height)
     )
+    if "antenna_length" not in profiles.attrs and _is_aliased(cells):
+        doubts.append(
+            f"{ALIASED}, it seems: the bright cells' Doppler spectrum is nearly flat. Bright points then get "
+            "ghosts along track, and the centroid is in doubt. Check the PRF, and that no pulses are missing."
+        )
     knots = np.linspace(ranges[0], ranges[-1], _CURVE_KNOTS)
     change = np.zeros(len(knots))
     if curve is not None:
@@ -181,8 +189,17 @@ def _cells(profiles: xr.Dataset, line: Line, window: dict[str, slice], samples: 
         lagged=(samples[1:] * samples[:-1].conj()).sum(axis=0, where=neighbours[:, None], dtype=complex),
         power=power(samples).sum(axis=0, dtype=float),
         pulses=len(samples),
+        pairs=int(neighbours.sum()),
         resolution=SPEED_OF_LIGHT / (2 * profiles.attrs["bandwidth"]),
     )
+
+
+def _is_aliased(cells: Cells) -> bool:
+    """Whether the cells that stand clear of the noise hardly correlate from pulse to pulse."""
+    floor = np.quantile(cells.power, _FLOOR_QUANTILE)
+    bright = cells.power > _BRIGHT * floor
+    signal = (cells.power[bright] - floor).sum()
+    return bool(np.abs(cells.lagged[bright]).sum() < _LEAST_CORRELATION * cells.pairs / cells.pulses * signal)
 
 
 def _coherence(samples: NDArray) -> float:

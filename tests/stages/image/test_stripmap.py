@@ -3,12 +3,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scenes import in_memory
+from strips import CROOKED_STRIP
 
 import sarflow
 from sarflow.pipeline.executor import Executor
+from sarflow.stages.echo import ALIASED
 from sarflow.stages.kernels.quality import point_response
 from sarflow.stages.kernels.signal import upsample
 from sarflow.stages.kernels.simulation import add_chirps
+from sarflow.stages.prepare.compress import compress
 
 RADARSAT = Path(__file__).parents[3] / "examples/radarsat1.toml"
 AIRBORNE = {
@@ -157,3 +160,25 @@ def test_simulated_movers_in_the_measured_sea(english_bay):
 def test_the_sidelobes_of_a_lone_mover_are_not_taken_for_the_scene():
     settings = {"scene.clutter_points": 0, "scene.snr_db": 80, "scene.movers": [{"along_track_velocity": 12}]}
     assert in_memory("stripmap", settings, "drift")["drift"]["scene_velocity"] == 0
+
+
+def notes_of(done):
+    return [text for step in done.values() for text in step.attrs.get("notes", [])]
+
+
+@pytest.mark.parametrize(
+    "fault", [{}, {"scene.track_sway": 0.05}, {"radar.sway": [0, 0.3, 0.3], "compensate.method": "none"}]
+)
+def test_only_a_blurred_image_gets_a_note(fault):
+    settings = CROOKED_STRIP | {"scene.track_sway_period": 2} | fault
+    notes = notes_of(in_memory("stripmap", settings, "band", "measure"))
+    assert any("blurred" in text for text in notes) if fault else not notes
+
+
+@pytest.mark.parametrize("prf", [60, 110])
+def test_a_doppler_band_past_the_prf_is_noted_from_the_antenna_or_else_from_the_echo(prf):
+    done = in_memory("stripmap", CROOKED_STRIP | {"radar.prf": prf, "radar.pulses": 256}, "band")
+    unknown = done["echo"].copy()
+    del unknown.attrs["antenna_length"]
+    for step in (done["band"], sarflow.apply("doppler_centroid", compress(unknown))):
+        assert any(text.startswith(ALIASED) for text in step.attrs.get("notes", [])) == (prf < 100)
