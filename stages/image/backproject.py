@@ -67,7 +67,7 @@ def still_image(
     height = _BAND_ROWS * -(-int(pixels) // (_BAND_ROWS * plane.shape[1]))
     bands = [(slice(top, top + height), slice(None)) for top in range(0, plane.shape[0], height)]
     shares = max(1, min(profiles["echo"].size // _TASK_SAMPLES, _ENOUGH_TASKS // len(bands)))
-    return in_parts(_backproject, profiles, Former(window, plane, edit=edit), bands, shares, tasks)
+    return in_parts(_backproject, profiles, Former(window, edit=edit), plane, bands, shares, tasks)
 
 
 def form_image(
@@ -80,8 +80,8 @@ def form_image(
     edit: Edit | None = None,
 ) -> NDArray[np.complex64]:
     """Backproject onto a plane that stands still or moves with a frame, reading a block of pulses at a time."""
-    former = Former(window, plane, frame=frame, weigh_band=weigh_band, edit=edit)
-    return in_parts(_backproject, profiles, former, [(slice(None), slice(None))], 1, IN_PLACE)
+    former = Former(window, frame=frame, weigh_band=weigh_band, edit=edit)
+    return in_parts(_backproject, profiles, former, plane, [(slice(None), slice(None))], 1, IN_PLACE)
 
 
 @dataclass(frozen=True)
@@ -89,14 +89,13 @@ class Former:
     """How pulses are prepared for an image; see `form_image`."""
 
     window: Window
-    scene: Plane  # all of the image
     frame: Frame | None = None
     weigh_band: bool = True
     weigh_pulses: bool = True
     edit: Edit | None = None
 
     def blocks(self, profiles: xr.Dataset, plane: Plane, aperture: range) -> Iterator[Pulses]:
-        """Some pulses with their weights, a block at a time, in the gates that a part of the scene needs."""
+        """Some pulses with their weights, a block at a time, in the gates that a plane needs."""
         channels = profiles.sizes.get("channel", 1)
         for run in runs(aperture, max(1, _TRACK_ROWS // channels)):
             pulses = slice(run.start, run.stop)
@@ -108,8 +107,8 @@ class Former:
                 receiver = receiver - self.frame.displacement[pulses]
                 remainder = self.frame.remainder[:, pulses]
             taper = (self.window if self.weigh_pulses else Window()).weights(profiles.sizes["pulse"], run)
-            bounds = [each.range_bounds(transmitter, receiver) + remainder for each in (plane, self.scene)]
-            for rows, block, live in pulse_blocks(unread, *bounds):
+            bounds = plane.range_bounds(transmitter, receiver) + remainder
+            for rows, block, live in pulse_blocks(unread, bounds, filled=self.frame is None):
                 if self.edit is not None:
                     block = self.edit(block, slice(run.start + rows.start, run.start + rows.stop))
                 data = Profiles.of(_weigh_band(block, self.window) if self.weigh_band else block)
@@ -142,20 +141,18 @@ def in_parts(
     add: Callable[..., Sum],
     profiles: xr.Dataset,
     former: Former,
+    scene: Plane,
     parts: list[Part],
     shares: int,
     tasks: Tasks,
 ) -> NDArray[np.complex64]:
     """The image, from a task `add((plane, pulses), profiles, former)` for each part and share of the pulses."""
-    scene = former.scene
     count = profiles.sizes["pulse"]
     apertures = runs(range(count), -(-count // shares))
     jobs = [(scene.part(*part), pulses) for part in parts for pulses in apertures]
-    # The terrain travels with the parts. The former needs only the scene's extent.
-    level = replace(former, scene=replace(scene, heights=None))
     if former.frame is None and Footprint.of(profiles) is not None:
         add = partial(_where_lit, add)
-    sums = tasks.map(add, jobs, tasks.share(profiles), tasks.share(level))
+    sums = tasks.map(add, jobs, tasks.share(profiles), tasks.share(former))
     image = np.empty(scene.shape, np.complex64)
     for index, part in enumerate(parts):
         first, *others = own = sums[index * len(apertures) : (index + 1) * len(apertures)]

@@ -70,8 +70,8 @@ def fast_image(
     pixels = plane.shape[0] * plane.shape[1]
     shares = min(profiles["echo"].size // _TASK_SAMPLES, _HELD_PIXELS // pixels, _MOST_SHARES)
     least = 2 if len(tiles) == 1 and pixels * count > _SHARED_TERMS else 1
-    former = _FastFormer(window, plane, edit=edit, error=10 ** (error_db / 20))
-    return in_parts(_factorise, profiles, former, tiles, max(shares, least), tasks)
+    former = _FastFormer(window, edit=edit, error=10 ** (error_db / 20))
+    return in_parts(_factorise, profiles, former, plane, tiles, max(shares, least), tasks)
 
 
 @dataclass(frozen=True)

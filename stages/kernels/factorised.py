@@ -343,6 +343,6 @@ def _project(
                     cosines[pixel], sines[pixel] = _turn(np.float32(turns - np.rint(turns)))
                 pixels = image[line, left:]
                 for pixel in range(count):
-                    down = _taps(table[np.uint32(downs[pixel]) * _LANES :], 0, 2)
+                    down = _taps(table, np.uint32(downs[pixel]) * np.uint32(_LANES), np.uint32(2))
                     value = _filtered(parts, corners[pixel], stride, down, table, alongs[pixel] * _LANES)
                     pixels[pixel] += value * complex(cosines[pixel], sines[pixel])

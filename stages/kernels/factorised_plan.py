@@ -36,10 +36,10 @@ _MOST_SAMPLES = 3 * 2**22  # in a look's buffers: 96 MiB
 _WASTEFUL = 1.6  # columns over those that the band needs, past which halves are tried
 # Times in ns. Only their ratios matter.
 _EXACT_COST = 2.2  # a pixel and pulse
-_MERGE_COST = 1.2  # a sample and sub-aperture
-_READ_COST = 3.0  # a sample of a pulse
-_PIXEL_COST = 14.0
-_LOOK_COST = 3e6
+_MERGE_COST = 2.5  # a sample and sub-aperture
+_READ_COST = 5.0  # a sample of a pulse
+_PIXEL_COST = 22.0
+_LOOK_COST = 8e6
 
 
 class Tree(NamedTuple):

@@ -17,10 +17,10 @@ from sarflow.stages.kernels.signal import power, row_blocks, upsample
 _SMALL_SAMPLES = 2**22
 _LAGS_KEPT = 2  # of the response, in widths of the gates: a lag between two of them then never wraps
 _READ_SAMPLES = 2**22  # at once: about a row of the store's chunks, so that few are read twice
-_BLOCK_SAMPLES = 2**20  # handed on at once
+_BLOCK_SAMPLES = 3 * 2**18  # handed on at once: upsampled, they still fit a worker's heap
 _FILTER_GATES = 512  # beside the gates that are used, for the tails of filters: a sinc is then at -64 dB
 _LEAST_FILTER_GATES = 64
-_SCENE_MARGINS = 8  # the tails of a filled scene beyond one margin sum to -37 dB, and beyond these to -46 dB
+_FILLED_FILTER_GATES = 4096  # the tails from beyond sum to -46 dB; from beyond 512 gates, to -37 dB
 
 
 class PulseBlock(NamedTuple):
@@ -114,20 +114,13 @@ def _gates_between(profiles: xr.Dataset, ranges: NDArray, margin: int) -> tuple[
     return int(np.floor(places.min())) - margin, int(places.max()) + margin + 2
 
 
-def pulse_blocks(profiles: xr.Dataset, ranges: NDArray, scene: NDArray | None = None) -> Iterator[PulseBlock]:
+def pulse_blocks(profiles: xr.Dataset, ranges: NDArray, *, filled: bool = False) -> Iterator[PulseBlock]:
     """The gates about these ranges (..., pulse; m), in blocks of bounded size; all gates, if most are wanted.
 
-    If the ranges are those of a part of a scene, give the whole `scene`'s too. Where filters have long tails, more
-    of it is then read, or each part would lack the tails of the others.
+    If the other gates may be `filled` with echoes as bright, more are read: the tails of them all add up.
     """
-    margin = _filter_gates(profiles)
-    first, last = _gates_between(profiles, ranges, margin)
-    if scene is not None:
-        reach = _SCENE_MARGINS * (margin - _LEAST_FILTER_GATES)
-        nearest, farthest = _gates_between(profiles, scene, margin)
-        first = min(first, max(nearest, first - reach))
-        last = max(last, min(farthest, last + reach))
-    first, last = _recorded(profiles, first, last)
+    margin = _filter_gates(profiles, _FILLED_FILTER_GATES if filled else _FILTER_GATES)
+    first, last = _recorded(profiles, *_gates_between(profiles, ranges, margin))
     whole = 2 * (last - first) >= profiles.sizes["range"]
     pulse_samples = profiles.sizes.get("channel", 1) * (profiles.sizes["range"] if whole else last - first)
     # A power of two, as the store's chunks are.
@@ -143,11 +136,11 @@ def pulse_blocks(profiles: xr.Dataset, ranges: NDArray, scene: NDArray | None = 
             yield PulseBlock(slice(offset, offset + block.sizes["pulse"]), block, live[:, pulses])
 
 
-def _filter_gates(profiles: xr.Dataset) -> int:
+def _filter_gates(profiles: xr.Dataset, most: int) -> int:
     """The tails of an interpolation are as high as the spectrum is at half the sample rate."""
     response = profiles.variables["response"].values
     edge = max(response[0], response[-1]) / response.mean()
-    return max(int(_FILTER_GATES * min(edge, 1)), _LEAST_FILTER_GATES)
+    return max(int(most * min(edge, 1)), _LEAST_FILTER_GATES)
 
 
 def _live(part: xr.Dataset, profiles: xr.Dataset) -> NDArray:

@@ -13,7 +13,7 @@ from sarflow.stages.errors import InputError
 from sarflow.stages.kernels import point_response
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.detection import noise_floor
-from sarflow.stages.kernels.signal import power, row_blocks, upsample
+from sarflow.stages.kernels.signal import power, row_blocks
 from sarflow.stages.model.geometry import Geometry, antenna_positions
 
 _BLOCK_SAMPLES = 2**17
@@ -51,7 +51,7 @@ class Profiles:
         factor = 1 if np.count_nonzero(spectrum) <= point_response.MAX_OCCUPANCY * len(spectrum) else 2
         if factor > 1:
             period, positive = len(spectrum), (len(spectrum) + 1) // 2
-            samples = _oversampled(samples, period, factor)
+            samples = _doubled(samples, period)
             spectrum = np.concatenate([spectrum[:positive], np.zeros(period), spectrum[positive:]])
         reference = np.tile(variables["reference_range"].values, len(samples) // profiles.sizes["pulse"])
         offset = np.average(variables["range_frequency"].values, weights=variables["response"].values)
@@ -154,13 +154,16 @@ class Profiles:
         return like.assign(echo=like["echo"].copy(data=samples))
 
 
-def _oversampled(samples: NDArray, period: int, factor: int) -> NDArray[np.complex64]:
-    """Rows that repeat after `period` samples, finer by this factor. It works in blocks, to save memory."""
+def _doubled(samples: NDArray, period: int) -> NDArray[np.complex64]:
+    """Rows that repeat after `period` samples, with one more after each. It works in blocks, to save memory."""
     count = samples.shape[1]
-    fine = np.empty((len(samples), factor * count), np.complex64)
+    half_step = np.exp(1j * np.pi * fft.fftfreq(period)).astype(np.complex64)
+    fine = np.empty((len(samples), 2 * count), np.complex64)
     for rows in row_blocks(len(samples), max(1, _BLOCK_SAMPLES // period)):
-        padded = np.pad(samples[rows], ((0, 0), (0, period - count)))
-        fine[rows] = upsample(padded, factor * period)[:, : factor * count]
+        spectra = fft.fft(samples[rows], period)
+        spectra *= half_step
+        fine[rows, ::2] = samples[rows]
+        fine[rows, 1::2] = fft.ifft(spectra, overwrite_x=True)[:, :count]
     return fine
 
 

@@ -1,10 +1,12 @@
 """Imaging and the cost of the stages themselves."""
 
+import json
 import os
 import subprocess
 import sys
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from harness import Ratio, alternate, speed_up
@@ -28,14 +30,18 @@ from sarflow.stages.model.profiles import Profiles
 from sarflow.stages.prepare.compress import compress
 
 
-def backprojection():
+def against_fastsar(method, scenes):
     """fastsar fixes its thread count when it loads, so each count gets a process of its own."""
     for threads in (1, 2):
         environment = os.environ | {"OMP_NUM_THREADS": str(threads), "JAX_PLATFORMS": "cpu"}
-        script = Path(__file__).with_name("against_fastsar.py")
-        done = subprocess.run(
-            [sys.executable, script, str(threads)], env=environment, capture_output=True, text=True
-        )
+        command = [
+            sys.executable,
+            Path(__file__).with_name("against_fastsar.py"),
+            str(threads),
+            method,
+            *scenes,
+        ]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
         if done.returncode:
             print(
                 f"Backprojection needs SARFLOW_DATA and the extra `benchmark`: {done.stderr.splitlines()[-1]}",
@@ -43,15 +49,38 @@ def backprojection():
             )
             return
         for line in done.stdout.splitlines():
-            size, ours, theirs, error = map(float, line.split())
-            detail = f"{ours:.3g} s, {theirs:.3g} s; error {error:.1f} dB"
-            yield Ratio(
-                f"Backprojection of Gotcha, {size:.0f}^2, {threads} thread(s)",
-                "fastsar, exact linear",
-                theirs / ours * (error < -49),
-                1.2,
-                detail,
-            )
+            yield SimpleNamespace(threads=threads, **json.loads(line))
+
+
+def over_fastsar(method, peer, run, target, most_error_db):
+    """An image that is not accurate enough counts as 0."""
+    return Ratio(
+        f"Backprojection, `{method}`, {run.scene}, {run.threads} thread(s)",
+        f"fastsar, {peer}",
+        run.theirs / run.ours if run.error_db < most_error_db else 0,
+        target,
+        f"{run.ours:.3g} s, {run.theirs:.3g} s; error {run.error_db:.1f} dB",
+    )
+
+
+def backprojection():
+    for run in against_fastsar("exact", ["gotcha-512", "gotcha-2048"]):
+        yield over_fastsar("exact", "exact linear", run, 1.2, -49)
+
+
+def fast_backprojection():
+    small, large = 1536, 4096
+    seconds = {}
+    for run in against_fastsar("fast", ["gotcha-512", "gotcha-2048", f"filled-{small}", f"filled-{large}"]):
+        seconds[run.scene, run.threads] = run.ours
+        yield over_fastsar("fast", "ImageFormer", run, 1.5, -45)
+    if seconds:
+        growth = seconds[f"filled-{large}", 1] / seconds[f"filled-{small}", 1]
+        expected = (large / small) ** 2 * np.log(large) / np.log(small)
+        detail = f"{growth:.1f} times; n^2 log n gives {expected:.1f}, and n^3 {(large / small) ** 3:.1f}"
+        yield Ratio(
+            f"Its time from {small}^2 to {large}^2", "n^2 log n", growth / expected, 1.2, detail, True
+        )
 
 
 def range_compression():
@@ -146,4 +175,4 @@ def squint():
     tracemalloc.stop()
 
 
-BENCHMARKS = [backprojection, range_compression, trial, squint]
+BENCHMARKS = [backprojection, fast_backprojection, range_compression, trial, squint]

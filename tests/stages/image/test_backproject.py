@@ -95,17 +95,17 @@ def test_bands_and_blocks_change_nothing(paper, monkeypatch):
 
 
 @pytest.mark.parametrize("window", ["none", "taylor"])
-@pytest.mark.parametrize(("domain", "offset"), [("fast_time", 0), ("frequency", 0), ("frequency", 10_230)])
+@pytest.mark.parametrize(("domain", "offset"), [("fast_time", 0), ("frequency", 0), ("frequency", 81_910)])
 def test_only_the_gates_of_the_grid_are_read(domain, offset, window, monkeypatch):
     """At the last offset, the grid lies across the ends of profiles that repeat."""
-    radar = {"domain": domain, "samples": 4096, "pulses": 64, "slant_range": 20_000}
+    radar = {"domain": domain, "samples": 32_768, "pulses": 16, "slant_range": 200_000}
     points = [{"range_offset": offset + each} for each in (0, 37, -3000)]
     profiles, _ = mover_profiles(radar, amplitude=0, still_points=points)
-    parameters = ImageParameters(size=(64, 8), spacing=3, centre=(0, 20_000 + offset), window=window)
+    parameters = ImageParameters(size=(64, 8), spacing=3, centre=(0, 200_000 + offset), window=window)
     unread, reads = counted(profiles)
     image = backproject(unread, parameters)
     assert sum(reads) < profiles["echo"].size / 3
-    monkeypatch.setattr(gates, "_FILTER_GATES", 4096)
+    monkeypatch.setattr(gates, "_FILLED_FILTER_GATES", 32_768)
     xr.testing.assert_allclose(image, backproject(profiles, parameters), atol=1e-3)
     assert np.abs(image["image"]).max() == pytest.approx(1, abs=0.05)
 

@@ -53,7 +53,7 @@ SCENES = {
 @pytest.fixture(autouse=True)
 def factorise_small_images(monkeypatch):
     monkeypatch.setattr(factorised_plan, "_LOOK_COST", 0)
-    monkeypatch.setattr(factorised_plan, "_EXACT_COST", 50)
+    monkeypatch.setattr(factorised_plan, "_EXACT_COST", 1e3)
 
 
 def half_paths(points, transmitter, receiver):
