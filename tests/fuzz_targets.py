@@ -10,12 +10,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from image_scenes import mstar_bytes
 from scipy.io import savemat, wavfile
 
 from sarflow.pipeline.readers import matlab
 from sarflow.pipeline.readers.assemble import assemble
 from sarflow.pipeline.readers.contents import Contents, reading
+from sarflow.pipeline.readers.images import assemble_image
 from sarflow.pipeline.readers.keys import Keys
+from sarflow.pipeline.readers.mstar import open_mstar
 from sarflow.pipeline.readers.options import InputOptions
 from sarflow.pipeline.readers.table import open_table
 from sarflow.pipeline.readers.text import as_text
@@ -146,7 +149,24 @@ def _also_compressed(content):
     return [content, content[:128] + struct.pack("<2I", 15, len(packed)) + packed]
 
 
+def _parse_mstar(path):
+    contents = open_mstar(path)
+    with ExitStack() as closing:
+        assemble_image(Keys(contents, InputOptions(), (), closing)).load()
+    return contents
+
+
+def _mstar_seeds():
+    return [
+        mstar_bytes(SAMPLES),
+        mstar_bytes(SAMPLES.T, native_header_length=None, RangePixelSpacing=None, RadarPosition="top"),
+    ]
+
+
 TARGETS = {
+    "mstar": Target(
+        _parse_mstar, _mstar_seeds, None, words=("nan", "inf", "e308", " km", "range= ", "image= ")
+    ),
     "text": Target(
         _parse_text,
         _text_seeds,

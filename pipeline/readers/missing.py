@@ -155,6 +155,7 @@ def require_complete(samples: Samples, keys: Keys) -> None:
         for dim in domains:
             lines.append(line("dims", _example_dims(samples, dim), f"for {_DOMAINS[dim]}"))
             lines += [line(key, _EXAMPLES.get(key, "VALUE"), indent=6) for key in _lacking(keys, dim)]
+        lines.append(line("dims", "range,azimuth", "for a focused image, with the recipe refocus-image"))
     if not keys.has("prf", "slow_time", "aspect_angle", "aspect_step") and not keys.given(
         "speed", "rail_step"
     ):

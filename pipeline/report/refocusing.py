@@ -71,7 +71,7 @@ def targets(dataset: xr.Dataset, results: Results) -> Iterator[Picture]:
         if cutout.box == image.box:
             continue
         figure, both = panels(2, height=2.6)
-        _before_and_after(both, results, cutout.reach(image.defocus(cutout.box.middle)).within(image.box))
+        _before_and_after(both, results, cutout.reach(image).within(image.box))
         yield Picture.of(
             figure, f"Target {index}, at {_label(target)}: where it was smeared, before and after."
         )

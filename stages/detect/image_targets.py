@@ -31,6 +31,12 @@ _TILE_MARGIN = (32, 64)  # beyond the smear, for the background
 _LONGEST_SMEAR = 4096  # columns
 _PLAIN_SMEAR = 256  # columns that are searched by default, where no speed can be named
 _RIVAL_LEVEL = 0.01  # of the strongest peak: a weaker target with another focus does not split a chip
+_LEAST_SHARING = 5  # targets with one blur,
+_SHARING = 2 / 3  # and their share of all, that point to the platform
+_ONE_BLUR = (
+    "Most targets share one blur, which may be the platform's and not their own. "
+    "To autofocus the whole image, set 'detect.whole' to true."
+)
 
 Pixel = Annotated[int, Field(ge=0)]
 
@@ -102,10 +108,20 @@ def _searched(focused: FocusedImage, parameters: ImageSearch, tasks: Tasks) -> x
         for find in finds[: parameters.max_targets]
     ]
     found = cutouts_dataset(cutouts)
+    if _share_one_blur(finds):
+        note(found, _ONE_BLUR)
     if len(finds) > len(cutouts):
         left_out = "smeared targets" if finds[-1].smeared else "targets that are sharp already"
         note(found, f"More {left_out} pass the threshold. Raise 'detect.max_targets' to list them.")
     return found
+
+
+def _share_one_blur(finds: list[Find]) -> bool:
+    smears = np.array([find.smear for find in finds if find.smeared])
+    if len(smears) < _LEAST_SHARING:
+        return False
+    common = np.median(smears)
+    return bool((np.abs(smears - common) < abs(common) / 2).sum() > _SHARING * len(finds))
 
 
 def _even_parts(size: int, about: int) -> list[tuple[int, int]]:
@@ -163,7 +179,7 @@ def _find(pixels: NDArray, box: Box, core: Box, focused: FocusedImage, parameter
 def _search_tile(core: Box, image: xr.Dataset, parameters: ImageSearch) -> _Tile:
     focused = FocusedImage(image)
     smear = focused.defocus(core.middle).smear(_greatest_phase(focused, core, parameters))
-    wide = core.widened(*np.ceil(smear + _TILE_MARGIN).astype(int).tolist())
+    wide = core.widened(*(smear + _TILE_MARGIN))
     # Zeros beyond the image keep its ends apart, and those on one side serve for both.
     inside = wide.overlap(focused.box)
     zeros = np.maximum(np.subtract(inside[:2], wide[:2]), np.subtract(wide[2:], inside[2:]))

@@ -30,14 +30,14 @@ def paste_chips(image: xr.Dataset, windows: xr.Dataset, estimates: xr.Dataset) -
     for target in np.flatnonzero(estimates["refocused"].values):
         detection = int(estimates["detection"][target])
         cutout = cutouts[detection]
-        cutout = cutout._replace(box=cutout.box.shifted(-first_row))
+        cutout = cutout._replace(box=cutout.box.shifted(-first_row, 0))
         window = cutout.own(windows["window"].values[detection]).copy()
         sharp = cutout.own(estimates["sharp"].values[target]).copy()
         for other in taken:  # a scatterer in two windows is pasted once
             window[other.within(cutout.box)] = 0
             sharp[other.within(cutout.box)] = 0
         taken.append(cutout.box)
-        if not cutout.reach(focused.defocus(cutout.box.middle)).overlap(focused.box).is_empty:
+        if not cutout.reach(focused).overlap(focused.box).is_empty:
             reach, change = cutout.change(focused, window, sharp)
             pixels[reach.within(focused.box)] += change[focused.box.within(reach)]
     return image.assign(image=image["image"].copy(data=pixels))

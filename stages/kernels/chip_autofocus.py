@@ -13,6 +13,7 @@ from sarflow.stages.kernels.operators import Fourier
 from sarflow.stages.kernels.quality import entropy
 from sarflow.stages.kernels.signal import phasor, power
 
+MOST_PIXELS = 2**17  # of a larger chip, only the strongest rows are used
 _SCANNED_ORDERS = (3, 2, 4, 3, 2)  # in turn: each moves the best value of the others
 _SCAN_STEP = 0.5  # rad rms
 _MOST_SCAN_STEPS = 40  # to each side
@@ -33,8 +34,9 @@ def chip_phase(spectrum: NDArray) -> NDArray:
 
     Its constant and its slope in the middle of the band are 0, so that the chip stays where it is.
     """
-    spectrum = (spectrum / (np.abs(spectrum).max() or 1)).astype(np.complex64)
     count = spectrum.shape[1]
+    spectrum = (spectrum / (np.abs(spectrum).max() or 1)).astype(np.complex64)
+    spectrum = spectrum[np.argsort(-power(spectrum).sum(axis=1))[: max(_SCANNED_ROWS, MOST_PIXELS // count)]]
     imager = Fourier(count, fft.next_fast_len(_OVERSAMPLING * count), inverse=True)
     term_cost = _TERM_COST + _SPECKLE_COST / spectrum.size
 
@@ -58,20 +60,20 @@ def chip_phase(spectrum: NDArray) -> NDArray:
         if (trial_cost := cost(phase, terms)) < least:
             best = phase
             least = trial_cost
-    return best - polynomial.polyval(frequencies(count), cubic_terms(best, weights)[:2])
+    return best - polynomial.polyval(frequencies(count), fitted_terms(best, weights, 3)[:2])
 
 
-def cubic_terms(phase: NDArray, weights: NDArray) -> NDArray:
-    """The coefficients of 1, u, u^2 and u^3 that fit a phase best where the weights lie."""
-    powers = polynomial.polyvander(frequencies(len(phase)), 3)
+def fitted_terms(phase: NDArray, weights: NDArray, order: int) -> NDArray:
+    """The coefficients of 1, u, u^2 and so on that fit a phase best where the weights lie."""
+    powers = polynomial.polyvander(frequencies(len(phase)), order)
     root = np.sqrt(weights)
     return np.linalg.lstsq(powers * root[:, None], phase * root)[0]
 
 
 def _scanned(spectrum: NDArray, imager: Fourier, weights: NDArray) -> NDArray:
-    """A start for the descent, from a coarse search of one order at a time."""
+    """A start for the descent, from a coarse search of one order at a time. Rows are strongest first."""
     count = spectrum.shape[1]
-    rows = spectrum[np.argsort(-power(spectrum).sum(axis=1))[:_SCANNED_ROWS]]
+    rows = spectrum[:_SCANNED_ROWS]
     powers = polynomial.polyvander(frequencies(count), max(_SCANNED_ORDERS))
     shapes = powers @ np.linalg.pinv(np.linalg.qr(np.sqrt(weights)[:, None] * powers, mode="r"))
     steps = min(count // 4, _MOST_SCAN_STEPS)

@@ -12,11 +12,11 @@ _LIMIT = 6.0  # times the power along the row; speckle passes it in 1 pixel of 4
 
 
 def limited(pixels: NDArray) -> NDArray:
-    """With each peak cut down to a few times the power that lies beside it in its row."""
+    """With each peak that passes a few times the power beside it in its row cut down: the higher, the further."""
     levels = power(pixels)
     width = pixels.shape[1]
     blocks = np.pad(levels, [(0, 0), (0, -width % LONG_SMEAR)], mode="symmetric")
     beside = noise_floor(blocks.reshape(len(levels), -1, LONG_SMEAR), axis=-1)
     limits = _LIMIT * ndimage.maximum_filter1d(beside, 3, axis=1).repeat(LONG_SMEAR, axis=1)[:, :width]
     shares = np.divide(limits, levels, out=np.ones_like(levels), where=levels > limits)
-    return pixels * np.sqrt(shares)
+    return pixels * shares

@@ -1,5 +1,6 @@
 """A rectangle of an image's pixels."""
 
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +29,13 @@ class Box(NamedTuple):
     def is_empty(self) -> bool:
         return min(self.shape) <= 0
 
-    def widened(self, rows: int, columns: int) -> "Box":
+    def widened(self, rows: float, columns: float) -> "Box":
+        """By at least so many pixels on each side."""
+        rows, columns = ceil(rows), ceil(columns)
         return Box(self.top - rows, self.left - columns, self.bottom + rows, self.right + columns)
 
-    def shifted(self, rows: int) -> "Box":
-        return self._replace(top=self.top + rows, bottom=self.bottom + rows)
+    def shifted(self, rows: int, columns: int) -> "Box":
+        return Box(self.top + rows, self.left + columns, self.bottom + rows, self.right + columns)
 
     def for_fft(self) -> "Box":
         """Grown downward and to the right, to sides that transform quickly."""

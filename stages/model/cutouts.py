@@ -12,12 +12,11 @@ from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.smears import LONG_SMEAR
 from sarflow.stages.labels import label
 from sarflow.stages.model.box import Box
-from sarflow.stages.model.defocus import Defocus
 from sarflow.stages.model.focused_image import FocusedImage
 
 CHIP_DIMS = ("target", "chip_row", "chip_column")
 _GUARD = (4, 8)  # rows and columns beyond a smear
-_LOBE = 5  # pixels a side, that hold a main lobe
+LOBE = 5  # pixels a side, that hold a main lobe
 _CLUTTER_PEAKS = 5.0  # times the mean power: what speckle seldom passes within a lobe
 
 
@@ -30,22 +29,24 @@ class Cutout(NamedTuple):
     boxed: bool  # whether the window holds all of the smear too, and is refocused with all that is in it
     snr_db: float = np.nan
 
-    def reach(self, defocus: Defocus) -> Box:
-        """The part of the image over which the window is smeared."""
+    def smear(self, image: FocusedImage) -> NDArray:
+        """The rows and the columns by which the window is smeared to each side."""
+        return image.defocus(self.box.middle).smear(self.quadratic_phase)
+
+    def reach(self, image: FocusedImage) -> Box:
+        """The part of the image that holds the smear."""
         if self.boxed:
             return self.box
-        return self.box.widened(
-            *np.ceil(defocus.smear(self.quadratic_phase) + _GUARD).astype(int).tolist()
-        ).for_fft()
+        return self.box.widened(*(self.smear(image) + _GUARD)).for_fft()
 
-    def is_long(self, defocus: Defocus) -> bool:
+    def is_long(self, image: FocusedImage) -> bool:
         """Whether the smear is long enough to be told from the still points under it."""
-        return not self.boxed and 2 * defocus.smear(self.quadratic_phase)[1] > LONG_SMEAR
+        return not self.boxed and 2 * self.smear(image)[1] > LONG_SMEAR
 
     def change(self, image: FocusedImage, window: NDArray, sharp: NDArray) -> tuple[Box, NDArray]:
         """Where the image changes, and by what, when `sharp` takes the place of the window's smear."""
         defocus = image.defocus(self.box.middle)
-        reach = self.reach(defocus)
+        reach = self.reach(image)
         index = self.box.within(reach)
         share = 1.0 if self.boxed else _target_share(window, sharp)
         change = np.zeros(reach.shape, np.complex64)
@@ -62,7 +63,7 @@ class Cutout(NamedTuple):
 def _target_share(window: NDArray, sharp: NDArray) -> NDArray:
     """Near 1 on the target and 0 on the clutter about it, which is better left where it is."""
     amplitudes = np.maximum(np.abs(window), np.abs(sharp)).astype(float)
-    levels = ndimage.maximum_filter(amplitudes, _LOBE) ** 2
+    levels = ndimage.maximum_filter(amplitudes, LOBE) ** 2
     clutter = _CLUTTER_PEAKS * noise_floor(amplitudes**2)
     return 1 - np.divide(clutter, levels, out=np.ones_like(levels), where=levels > clutter)
 

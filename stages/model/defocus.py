@@ -11,6 +11,7 @@ from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.signal import phasor
 
 _LEAST_STRETCH = 0.5  # of a spatial frequency over the carrier's; the model ends there
+_LEAST_GROUND = 0.1  # share of the line of sight that lies across track on the ground
 
 
 @dataclass(frozen=True)
@@ -96,14 +97,25 @@ class View:
         apparent = quadratic_phase / self._phase_per_excess
         return apparent / (1 + self._sliding * apparent)
 
-    def excess_at(self, along_track_velocity: float) -> float:
-        """Of a target that moves only along track."""
-        return ((self.speed - along_track_velocity) ** 2 - self.speed**2) / self.slant_range
+    def excess_at(self, along_track_velocity: float, radial_velocity: float = 0.0) -> float:
+        """Of a target on level ground. With no radial velocity, it is imaged at its true place."""
+        ahead, aside = self._sight
+        across = (radial_velocity + along_track_velocity * ahead) / aside
+        return ((self.speed - along_track_velocity) ** 2 + across**2 - self.speed**2) / self.slant_range
 
     def along_track_velocity(self, excess: float) -> float:
-        """The inverse of `excess_at`; NaN if no velocity would do."""
-        square = self.speed**2 + excess * self.slant_range
-        return self.speed - np.sqrt(square) if square > 0 else np.nan
+        """The inverse of `excess_at`, with no radial velocity; NaN if no velocity would do."""
+        ahead, aside = self._sight
+        slant = 1 + (ahead / aside) ** 2
+        square = self.speed**2 + slant * excess * self.slant_range
+        return (self.speed - np.sqrt(square)) / slant if square > 0 else np.nan
+
+    @property
+    def _sight(self) -> tuple[float, float]:
+        """The parts of the line of sight that lie on the ground: along track, and across it."""
+        heading = self.velocity[:2] / self.speed
+        sight = self.offset[:2] / self.slant_range
+        return heading @ sight, max(abs(heading[0] * sight[1] - heading[1] * sight[0]), _LEAST_GROUND)
 
     @property
     def _carrier(self) -> float:

@@ -10,6 +10,7 @@ from scipy import fft, interpolate, ndimage
 
 from sarflow.stages.echo import axis_step
 from sarflow.stages.errors import InputError
+from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.signal import phasor, power
 from sarflow.stages.model.box import Box
 from sarflow.stages.model.defocus import Defocus, View
@@ -17,6 +18,8 @@ from sarflow.stages.model.image_dataset import DIMS, GEOMETRY, TIE_DIMS
 
 _LEAST_WEIGHT = 0.15  # of the greatest: dividing by less would magnify what leaks to the band's edge
 _GAP_DEPTH = 3.0  # by which the power at the edge of the sampled band must pass the least, to count as filled
+_BRIGHT = 30.0  # times the mean clutter
+_LOBES = 17  # columns about a bright pixel
 _GAP_SHARE = 8  # a spectrum is smoothed over 1 / 8 of the band
 
 
@@ -61,7 +64,12 @@ class FocusedImage:
         """How far the middle of these pixels' spectrum lies from where the image says; 0 if it says anything."""
         if "spectrum_centre" in self.dataset:
             return np.zeros(2)
-        return np.array([_band_centre(pixels.T), _band_centre(pixels)])
+        pixels = pixels / (np.abs(pixels).max() or 1)
+        levels = power(pixels)
+        # Noise may fill the gap, which the bright targets then still show.
+        near_bright = ndimage.maximum_filter1d(levels > _BRIGHT * noise_floor(levels), _LOBES)
+        across = _band_centre(pixels) or _band_centre(pixels * near_bright)
+        return np.array([_band_centre(pixels.T), across])
 
     def carrier(self, box: Box, centre: NDArray) -> NDArray[np.complex64]:
         """What the baseband pixels of a box were multiplied by: the offset of the spectrum, and its skew.
@@ -141,7 +149,7 @@ def _integral(slopes: NDArray) -> NDArray:
 
 def _band_centre(pixels: NDArray) -> float:
     """Of the spectrum along the last axis. It is 0, unless the band fills the edge and leaves a gap elsewhere."""
-    levels = power(fft.fft(pixels.astype(complex))).mean(axis=0)
+    levels = power(fft.fft(pixels)).mean(axis=0)
     smooth = ndimage.uniform_filter1d(levels, max(1, len(levels) // _GAP_SHARE), mode="wrap")
     if smooth[len(levels) // 2] <= _GAP_DEPTH * smooth.min():
         return 0.0

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial import polynomial
 
+from sarflow.stages.estimate.focused.shares import NODES, UNIFORM, rms_change
 from sarflow.stages.estimate.focused.window import PhaseFit
 from sarflow.stages.estimate.rows import Row, withhold
 from sarflow.stages.estimate.tolerances import Tolerances, sway_modes
@@ -15,9 +16,6 @@ SHORT_APERTURE = (
 TOO_FAST = "no speed along track would blur it so"
 
 _USELESS_ERROR = 15.0  # m/s: half of the speed that is searched by default
-_UNIFORM = np.sqrt(12)  # the width of an even spread, by its rms
-_RMS_OF_SQUARE = np.sqrt(3)  # of the square of a unit normal variable
-_LEAST_GROUND = 0.1  # share of the line of sight that lies across track on the ground
 
 
 def motion_row(fit: PhaseFit, view: View, tolerance: Tolerances, range_cell: float) -> Row:
@@ -28,9 +26,9 @@ def motion_row(fit: PhaseFit, view: View, tolerance: Tolerances, range_cell: flo
         abs(view.excess(fit.quadratic_phase + fit.error) - view.excess(fit.quadratic_phase - fit.error)) / 2
     )
     times = view.times(fit.across, excess)
-    duration = _UNIFORM * np.sqrt(np.cov(times, aweights=fit.focus.weights, bias=True))
+    duration = UNIFORM * np.sqrt(np.cov(times, aweights=fit.focus.weights, bias=True))
     sway = polynomial.polyfit(times, sway_modes(times, duration), 2, w=np.sqrt(fit.focus.weights))[2]
-    offset = view.speed * duration / _UNIFORM if tolerance.offset is None else tolerance.offset
+    offset = view.speed * duration / UNIFORM if tolerance.offset is None else tolerance.offset
     range_error = range_cell if tolerance.range is None else tolerance.range
     # What each passes for, as an acceleration of the range.
     shares = {
@@ -39,7 +37,9 @@ def motion_row(fit: PhaseFit, view: View, tolerance: Tolerances, range_cell: flo
         "offset": _offset_share(view, velocity, offset),
         "range": abs(view.range_acceleration + excess) * range_error / view.slant_range,
     }
-    per_excess = view.slant_range / (2 * (view.speed - velocity))
+    per_excess = 2 / abs(
+        view.excess_at(velocity + 1) - view.excess_at(velocity - 1)
+    )  # exact: it is a parabola
     row: Row = {
         "slant_range": view.slant_range,
         "aperture_time": view.time,
@@ -60,13 +60,10 @@ def motion_row(fit: PhaseFit, view: View, tolerance: Tolerances, range_cell: flo
 
 
 def _offset_share(view: View, velocity: float, offset: float) -> float:
-    """A target that is imaged `offset` m from its place moves across track too, which adds to its defocus."""
-    sight = view.offset / view.slant_range
-    heading = view.velocity * [1, 1, 0] / view.speed
-    sideways = np.cross(heading, [0, 0, 1])
-    radial = np.hypot(view.speed * offset / view.slant_range, velocity * (sight @ heading))
-    across = radial / max(abs(sight @ sideways), _LEAST_GROUND)
+    """A target that is imaged `offset` m from its place moves radially too, which adds to its defocus."""
+    # Across the line of sight on the ground, the range stays the same and its rate does not.
+    same_range = np.cross(view.offset, [0, 0, 1]) / np.hypot(*view.offset[:2])
+    radial = offset * (view.velocity @ same_range) / view.slant_range
+    moved = rms_change([view.excess_at(velocity, node * radial) for node in NODES], view.excess_at(velocity))
     # On a curved track, the true place is also passed with another acceleration.
-    same_range = np.cross(sight, [0, 0, 1]) / np.hypot(*sight[:2])
-    bend = offset * (view.acceleration @ same_range)
-    return float(np.hypot(_RMS_OF_SQUARE * across**2, bend) / view.slant_range)
+    return float(np.hypot(moved, offset * (view.acceleration @ same_range) / view.slant_range))

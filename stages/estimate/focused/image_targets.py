@@ -20,6 +20,7 @@ from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.peaks import image_peaks
 from sarflow.stages.kernels.quality import entropy
 from sarflow.stages.labels import label, note
+from sarflow.stages.model.box import Box
 from sarflow.stages.model.cutouts import Cutout, cutouts_of, stacked
 from sarflow.stages.model.focused_image import FocusedImage
 from sarflow.stages.model.image_dataset import DIMS
@@ -95,20 +96,20 @@ def fit_chips(
         refocused=("1", "the window is pasted into the image"),
         sharp=("1", "the refocused window"),
     )
-    if rows and not all(fitted):
-        note(estimates, f"{fitted.count({})} of the boxes hold only speckle, and have no row.")
+    if rows and not all(fitted) and cutouts[0].boxed:
+        note(estimates, f"{fitted.count({})} of the boxes hold nothing to focus on, and have no row.")
     if rows and focused.view(focused.box.middle) is None:
         note(estimates, NO_GEOMETRY)
     return note(estimates, *leading_share([row for row in rows if "shares" in row]))
 
 
 def _distinct(rows: list[Row]) -> list[Mapping]:
-    """Strongest first. Windows that overlap may have found one peak with one focus."""
+    """Strongest first. Windows that overlap may have found one body."""
 
     def repeats(row: Mapping, other: Mapping) -> bool:
         error = np.hypot(row["quadratic_phase_std"], other["quadratic_phase_std"])
         unlike = abs(row["quadratic_phase"] - other["quadratic_phase"]) / error
-        return np.abs(row["peak"] - other["peak"]).max() < 1 and unlike < _SAME_FOCUS
+        return not row["peak"].overlap(other["box"]).is_empty and unlike < _SAME_FOCUS
 
     kept: list[Mapping] = []
     for row in strongest_first(rows):
@@ -118,12 +119,11 @@ def _distinct(rows: list[Row]) -> list[Mapping]:
 
 
 def _refocus(job: tuple[Cutout, NDArray], image: xr.Dataset, parameters: Budget) -> Row:
-    """A target's row, or an empty one for a box that holds nothing to focus on."""
+    """A target's row, or an empty one for a window that holds nothing to focus on."""
     cutout, window = job
-    if not window.any():
-        return {}
     focused = FocusedImage(image)
-    fit = fit_phase(window, cutout, focused)
+    if (fit := fit_phase(window, cutout, focused)) is None:
+        return {}
     reach, change = cutout.change(focused, window, fit.sharp)
     pixels = reach.read(focused.pixels)
     inside = focused.box.within(reach)
@@ -135,13 +135,15 @@ def _refocus(job: tuple[Cutout, NDArray], image: xr.Dataset, parameters: Budget)
         return {}
 
     peaks, fractions = image_peaks(amplitudes, 0.0, size=3)
-    peak = cutout.box[:2] + peaks[:, 0] + fractions[:, 0]
+    brightest = cutout.box[:2] + peaks[:, 0]
+    peak = brightest + fractions[:, 0]
     # Along a long smear lie other things, which sway the entropy more than a weak target does.
-    gains = after < before - _LEAST_GAIN or cutout.is_long(focused.defocus(cutout.box.middle))
+    gains = after < before - _LEAST_GAIN or cutout.is_long(focused)
     refocused = gains and (cutout.boxed or not fit.is_in_focus)
     row: Row = {
         **{f"{dim}_position": each for dim, each in zip(DIMS, focused.place(peak), strict=True)},
-        "peak": peak,
+        "box": cutout.box,
+        "peak": Box(*brightest, *brightest + 1),
         "snr_db": snr_db,
         "quadratic_phase": fit.quadratic_phase,
         "quadratic_phase_std": fit.error,

@@ -16,6 +16,7 @@ _ORDERS = (3, 4, 5)  # of the phase over Doppler that no speed explains
 # as slow as the aperture, the quadratic phase is about this many times the rms of those orders.
 _QUADRATIC_GAIN = 3.0
 _BAND_EDGE = 0.03  # of the greatest weight
+_LEAST_VARIANCE = 1e-100  # a made-up image may have no background at all
 _ROWS_PER_CELL = 4  # upsampled rows that one scatterer's main lobe fills
 
 
@@ -50,6 +51,10 @@ class _Sharpness:
     def _spectrum(self, image: NDArray) -> NDArray:
         return fft.fft(image, norm="forward")[:, : self.bins]
 
+    def weights(self) -> NDArray:
+        """What each Doppler bin adds, over the target's band; they sum to 1."""
+        return _main_band((self.gradient.conj() * self.spectrum).real.sum(axis=0))
+
     def slopes(self, phase: NDArray) -> NDArray:
         """Each row's share of the derivative by the size of `phase`."""
         return (self.gradient * self.spectrum.conj()).imag @ phase
@@ -63,6 +68,11 @@ class _Sharpness:
     def curvature(self, phase: NDArray, answer: NDArray) -> float:
         """The size of the second derivative."""
         return abs(float(np.vdot(answer, 1j * phase * self.spectrum).real))
+
+
+def shows_focus(spectrum: NDArray) -> bool:
+    """Whether the target's band has more bins than `judge_focus` has terms."""
+    return int(np.count_nonzero(_Sharpness(spectrum).weights())) > max(_ORDERS) + 1
 
 
 def speed_error(spectrum: NDArray, phase_slope: NDArray) -> float:
@@ -89,7 +99,7 @@ def judge_focus(spectrum: NDArray, phase_slope: NDArray, recorded: NDArray) -> F
     `recorded` marks the chip's pixels that lie inside the image.
     """
     sharpness = _Sharpness(spectrum)
-    weights = _main_band((sharpness.gradient.conj() * spectrum).real.sum(axis=0))
+    weights = sharpness.weights()
     defocus = _less_its_line(phase_slope, weights)
     phase_per_speed = np.sqrt(weights @ defocus**2)
 
@@ -145,7 +155,7 @@ def _background_variance(spectrum: NDArray, answer: NDArray, recorded: NDArray) 
     """The variance of Re sum conj(answer) clutter, from the same sum with the target moved all over the chip."""
     correlation = fft.ifft(fft.fft(answer, axis=0).conj() * fft.fft(spectrum, axis=0), axis=0)[::2]
     moved = fft.fftshift(fft.ifft(correlation, norm="forward"))
-    return float(noise_floor(power(moved[recorded]))) / 2
+    return max(float(noise_floor(power(moved[recorded]))) / 2, _LEAST_VARIANCE)
 
 
 def _variance_over_rows(slopes: NDArray) -> float:

@@ -1,6 +1,5 @@
 """From a target's range history to its velocity along track, with the budget of its errors."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +7,11 @@ from numpy.typing import NDArray
 
 from sarflow.stages.estimate.focused.calibration import Platform, is_still
 from sarflow.stages.estimate.focused.history import History
+from sarflow.stages.estimate.focused.shares import NODES, UNIFORM, rms_change
 from sarflow.stages.estimate.tolerances import Tolerances, sway_modes
 
 QUANTITIES = ("along_track_velocity", "range_rate", "range_acceleration")
 _LEAST_GROUND = 0.1  # share of the line of sight that lies across track on the ground
-_UNIFORM = np.sqrt(12)  # the width of an even spread, by its rms
-# The outer nodes of three-point Gauss-Hermite quadrature, which is exact for the square of a quadratic.
-_NODES = np.sqrt(3) * np.array([-1.0, 1.0])
-_NODE_WEIGHT = 1 / 6
 
 
 def motion_row(history: History, platform: Platform, tolerance: Tolerances) -> dict:
@@ -34,10 +30,8 @@ def motion_row(history: History, platform: Platform, tolerance: Tolerances) -> d
     errors = _standard_errors(history)
     errors[0] = np.hypot(errors[0], platform.speed_error)
     if placed and not still:
-        moved = [
-            _along_track_velocity(history, platform, crossing + node * centroid_error) for node in _NODES
-        ]
-        errors[0] = np.hypot(errors[0], _rms_change(moved, velocity))
+        moved = [_along_track_velocity(history, platform, crossing + node * centroid_error) for node in NODES]
+        errors[0] = np.hypot(errors[0], rms_change(moved, velocity))
 
     shares = {
         "track": tolerance.track * _sway_errors(history),
@@ -75,16 +69,12 @@ def _along_track_velocity(history: History, platform: Platform, doppler: float, 
     return float(platform.speed - (closing * sine + ground * sideways) / level)
 
 
-def _rms_change(at_nodes: Sequence[float], middle: float) -> float:
-    return float(np.sqrt(_NODE_WEIGHT * ((np.array(at_nodes) - middle) ** 2).sum()))
-
-
 def _offset_error(history: History, platform: Platform, doppler: float, offset: float | None) -> float:
     """By default the target may lie anywhere along the aperture over which it is seen."""
     if offset is None:
-        offset = platform.speed * _aperture_time(history) / _UNIFORM
-    moved = [_along_track_velocity(history, platform, doppler, node * offset) for node in _NODES]
-    return _rms_change(moved, _along_track_velocity(history, platform, doppler))
+        offset = platform.speed * _aperture_time(history) / UNIFORM
+    moved = [_along_track_velocity(history, platform, doppler, node * offset) for node in NODES]
+    return rms_change(moved, _along_track_velocity(history, platform, doppler))
 
 
 def _aperture_time(history: History) -> float:
@@ -92,7 +82,7 @@ def _aperture_time(history: History) -> float:
     beam = history.beam
     lit = history.times[history.focus.weights > 0]
     light = beam.pattern(history.hyperbola.dopplers(lit)) ** 2
-    return float(_UNIFORM * np.sqrt(np.cov(lit, aweights=light, bias=True)))
+    return float(UNIFORM * np.sqrt(np.cov(lit, aweights=light, bias=True)))
 
 
 def _fitted_change(history: History, ranges: NDArray) -> NDArray:

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from echo_files import notes, read
+from image_scenes import read_sicd, sicd_faults
 
 import sarflow
 from sarflow.stages.errors import InputError
@@ -194,3 +195,20 @@ def test_a_part_of_a_strip_is_imaged_where_it_is_lit(here):
     echo = read(write("pass", strip=True), pulses="290:330")
     assert echo.attrs["scene_centre"][1] == pytest.approx(STRIP_POINT[1], abs=10)
     assert abs(imaged(echo, size=(41, 1), spacing=4)[:, 0]).idxmax() == pytest.approx(STRIP_POINT[1], abs=3)
+
+
+@pytest.mark.parametrize("window", ["taylor", "none"])
+def test_its_image_is_a_sound_sicd_with_the_point_in_place(here, window):
+    from sarkit import sicd, wgs84
+
+    echo = read(write("pass", collector="Orbiter"))
+    image = sarflow.apply("backproject", sarflow.apply("compress", echo), size=96, spacing=0.3, window=window)
+    assert sicd_faults(sarflow.export(image, "pass.nitf")) == []
+    metadata, pixels = read_sicd("pass.nitf")
+    assert metadata.xmltree.findtext("{*}CollectionInfo/{*}CollectorName") == "Orbiter"
+    origin = np.array([48.0, -123.0, 0.0])
+    point = (
+        wgs84.geodetic_to_cartesian(origin) + POINT[0] * wgs84.east(origin) + POINT[1] * wgs84.north(origin)
+    )
+    place = sicd.xrowycol_to_rowcol(metadata.xmltree, sicd.scene_to_image(metadata.xmltree, point)[0])
+    assert np.unravel_index(abs(pixels).argmax(), pixels.shape) == pytest.approx(place, abs=0.55)
