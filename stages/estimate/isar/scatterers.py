@@ -17,6 +17,7 @@ from sarflow.stages.estimate.isar.rotation import (
     known_rotation,
     rotation_dataset,
 )
+from sarflow.stages.estimate.misfit import LARGE
 from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.gauss_newton import damped_inverse
 from sarflow.stages.kernels.peaks import image_peaks
@@ -31,6 +32,7 @@ _PEAK_SHARE = 0.15  # of the highest peak's power: lower ones wait their turn
 _DYNAMIC_RANGE = 1e-3  # of the strongest point's power: nothing fainter is added
 _OVERHANG = 0.3  # of a band, by which a wide turn may widen the range spectrum before the pixels get finer
 _ROUGHNESS = 30  # residual powers: a gain in the score below this is not worth a step
+_MOST_LEFT = 0.05  # of the noise power, that a fit of steady points may leave beyond it
 _EXTRA_PEAKS = 4.5  # ln of the margin by which the threshold exceeds the number of cells
 
 
@@ -66,6 +68,11 @@ def fit_scatterers(profiles: xr.Dataset, parameters: ScattererLimits) -> xr.Data
     covariance[:3, :3] = (
         noise / 2 * damped_inverse(result.normal, model.box(result.parameters).scale, noise)[:3, :3]
     )
+    left = power(data.without(result.histories, result.amplitudes).samples[data.live > 0]).mean()
+    if left > noise * (1 + _MOST_LEFT + LARGE / np.sqrt(echo.samples.size)):
+        # The points do not explain the echo, so the bound on a model of points does not hold.
+        change = np.append(result.parameters[:3] - found.focus[:3], 0)
+        covariance += found.covariance + np.outer(change, change)
     fitted = replace(found, focus=np.append(result.parameters[:3], found.focus[WALK]), covariance=covariance)
 
     rate_slope, angle_squared, range_curvature = result.parameters[:3]

@@ -42,6 +42,13 @@ def test_a_misfit_is_flagged_by_its_cause_and_widens_the_errors(fault, cause):
     assert not (np.abs(errors(done["estimate"], done["scene"])) > 5).any()
 
 
+def test_points_that_leave_more_than_noise_do_not_get_the_bounds_errors():
+    profiles = turned(SCENE, "compress")["compress"]
+    few, enough = (sarflow.apply("fit_scatterers", profiles, max_scatterers=most) for most in (10, 40))
+    refined = sarflow.apply("fit_rotation", profiles)["acceleration_ratio_std"]
+    assert few["acceleration_ratio_std"] > refined > enough["acceleration_ratio_std"]
+
+
 def test_a_moving_axis_gives_no_confident_rate():
     done = in_memory("ship-isar", {"radar.pulses": 160, "scene.seed": 2}, "compress")
     found, wrong = as_a_turntable(done, 0, 1)
