@@ -9,6 +9,7 @@ from sarflow.stages.errors import InputError, suggest
 INPUT = "input"  # the table that describes a file
 SKIP = "none"  # the method that hands its input on
 FALLBACK = "fallback"  # the stage and inputs of a step whose own would form a loop, or are overridden
+BORROWS = "borrows"  # in a method's table: keys of other steps that it takes too
 WIRING = ("stage", "inputs", "method", "methods", FALLBACK)
 
 Tables = Mapping[str, Mapping[str, Any]]
@@ -39,15 +40,15 @@ def methods(tables: Tables, name: str) -> dict[str | None, Method]:
             f"To choose one, set '{name}.method'."
         )
     return {
-        key: _method(f"{name}.methods.{key}" if key else name, each, table.get("inputs", ()))
+        key: _method(f"{name}.methods.{key}" if key else name, each, table, tables)
         for key, each in given.items()
     }
 
 
-def _method(place: str, given: Any, usual_inputs: Any) -> Method:
+def _method(place: str, given: Any, step: Mapping[str, Any], tables: Tables) -> Method:
     table = given if isinstance(given, dict) else {"stage": given}
     stage = table.get("stage")
-    inputs = table.get("inputs", usual_inputs)
+    inputs = table.get("inputs", step.get("inputs", ()))
     if not (callable(stage) or (stage and isinstance(stage, str))):
         raise InputError(f"'{place}' needs a 'stage': a name from `sarflow list`, or FILE.py:FUNCTION.")
     if isinstance(inputs, str):
@@ -55,7 +56,25 @@ def _method(place: str, given: Any, usual_inputs: Any) -> Method:
     if not isinstance(inputs, list | tuple) or not all(isinstance(each, str) for each in inputs):
         raise InputError(f"the 'inputs' of '{place}' cannot be {inputs!r}. List stages, as [\"compress\"].")
     values = {key: value for key, value in table.items() if key not in WIRING}
+    values = _borrowed(place, values.pop(BORROWS, []), step, tables) | values
     return Method(None if stage == SKIP and inputs else stage, tuple(inputs), values)
+
+
+def _borrowed(place: str, keys: Any, step: Mapping[str, Any], tables: Tables) -> dict[str, Any]:
+    """The values of other steps' keys, if the first of them is set and the step has none of its own for it."""
+    if not isinstance(keys, list | tuple) or not all(isinstance(key, str) and "." in key for key in keys):
+        raise InputError(
+            f"'{place}.{BORROWS}' cannot be {keys!r}. List keys of other steps, as [\"image.height\"]."
+        )
+    values = {}
+    for key in keys:
+        lender, _, name = key.partition(".")
+        value = tables.get(lender, {}).get(name)
+        if value is not None and name not in step:
+            values[name] = value
+        elif not values:
+            break
+    return values
 
 
 def chosen_method(tables: Tables, name: str) -> Method:

@@ -1,7 +1,6 @@
 """Autofocus for any track: one phase for each pulse, through a polar-format image of a sub-region."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,18 +8,17 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage, stats
 
-from sarflow.stages.autofocus.correction import remove_phase_error
-from sarflow.stages.autofocus.invariant import NOT_SHARPER, Invariant, common_phase, unit_scaled
-from sarflow.stages.contract import IN_PLACE, stage
+from sarflow.stages.autofocus.correction import remove_phase_error, rough_image
+from sarflow.stages.autofocus.invariant import NOT_SHARPER, Invariant
+from sarflow.stages.autofocus.polar_region import Region
+from sarflow.stages.contract import stage
 from sarflow.stages.echo import axis_step
-from sarflow.stages.image.backproject import still_image
 from sarflow.stages.image.grid import ImageParameters, ground_grid
-from sarflow.stages.image.polar import PolarFormat, in_band, phase_history
-from sarflow.stages.kernels import autofocus
+from sarflow.stages.image.polar import in_band, phase_history
+from sarflow.stages.kernels.backprojection import Plane
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
-from sarflow.stages.kernels.operators import centred_fourier
 from sarflow.stages.kernels.quality import entropy
-from sarflow.stages.kernels.signal import phasor, power
+from sarflow.stages.kernels.signal import power
 from sarflow.stages.labels import label, note
 from sarflow.stages.model.geometry import antenna_positions, half_path
 from sarflow.stages.model.profiles import require_profiles
@@ -36,71 +34,11 @@ _COARSENESS = 64  # of an image from so small a share of the aperture that no ph
 _CLEAR_OF_FLOOR = 4.0  # standard deviations
 _CANDIDATES = 513  # a side, of the grid of places for the sub-region
 _CANDIDATES_A_REGION = 8
-_ROUNDS = 3
-_LEAST_ROWS = 32  # of the image, for the phase gradient
-_BRIGHTEST_SHARE = 0.25
-_SHIFTS = 24
-_ROUGH_ITERATIONS = 30
-_FINAL_ITERATIONS = 40
 _WORTHWHILE = 0.01  # in entropy
 _JUDGED_SIDE = 768
 _RETURNS_ECHO = (
     "It returns the corrected profiles in one piece; `{}` and `remove_phase_error` work in blocks."
 )
-
-
-@dataclass(frozen=True)
-class _Region:
-    """A sub-region's samples (frequency, pulse), and their imager."""
-
-    data: NDArray
-    polar: PolarFormat
-
-    def image(self, phase: NDArray) -> NDArray:
-        return self.polar.imager.forward(self.data * phasor(-phase))
-
-    def sharpest(self, phases: Iterable[NDArray]) -> NDArray:
-        return min(phases, key=lambda phase: entropy(self.image(phase)))
-
-    def least_entropy(self, start: NDArray, *, order: int | None = None, iterations: int) -> NDArray:
-        return autofocus.least_entropy(self.data, self.polar.imager, order, start, iterations)
-
-    def smooth_phase(self, parameters: Invariant) -> NDArray:
-        """Phase gradient methods need one row for each range, so they work on the image turned back in azimuth."""
-        columns = self.polar.columns
-        phase = np.zeros(len(columns))
-        if parameters.algorithm == "entropy":
-            # From 0 it can settle on the paired echoes of a fast error.
-            start = self.sharpest([phase, self.smooth_phase(Invariant(algorithm="pga"))])
-            return self.least_entropy(start, order=parameters.order, iterations=_ROUGH_ITERATIONS)
-        for _ in range(_ROUNDS):
-            image = self.image(phase)
-            height, width = image.shape
-            places = (np.arange(width) - width // 2) * 2 * np.pi / width
-            lit = (places >= columns.min()) & (places <= columns.max())
-            rows = np.argsort(-power(image).max(axis=1))[: max(_LEAST_ROWS, int(_BRIGHTEST_SHARE * height))]
-            signal = centred_fourier(width, width).forward(image[rows])[:, lit]
-            del image
-            imager = centred_fourier(lit.sum(), 2 * width, inverse=True)
-            phase += np.interp(columns, places[lit], common_phase(signal, imager, parameters))
-        return phase
-
-    def free_phase(self) -> NDArray:
-        weights = autofocus.pulse_weights(self.data)
-        count = len(weights)
-        smooth = self.sharpest([np.zeros(count), self.smooth_phase(Invariant(algorithm="wpga"))])
-        live = np.flatnonzero(weights > autofocus.LIVE_WEIGHT)
-        steps = np.einsum("fp,fp->p", self.data[:, live[1:]], self.data[:, live[:-1]].conj())
-        jumps = np.zeros(count)
-        jumps[live[1:]] = np.cumsum(np.angle(steps))
-        if self.sharpest([smooth, jumps]) is smooth:
-            phase = self.least_entropy(smooth, iterations=_FINAL_ITERATIONS)
-            return autofocus.detrended(autofocus.unwrapped(np.exp(1j * phase), weights), weights)
-        jumps = self.least_entropy(jumps, iterations=_ROUGH_ITERATIONS)
-        for width in (np.pi, 2 * np.pi / _SHIFTS):
-            slopes = np.linspace(-width, width, _SHIFTS + 1)
-            jumps = self.sharpest([jumps + slope * np.arange(count) for slope in slopes])
-        return np.angle(np.exp(1j * self.least_entropy(jumps, iterations=_FINAL_ITERATIONS)))
 
 
 @stage(lazy=True)
@@ -113,8 +51,8 @@ def spotlight_phase(profiles: xr.Dataset, parameters: Invariant) -> xr.Dataset:
     Returns `phase_error` (rad) on `pulse`: the profiles hold exp(+j phase_error). It is 0 if backprojection shows
     that it would not sharpen the image. Profiles of up to 64 MiB come with it, already corrected.
     """
-    errors = _estimate(profiles, partial(_Region.smooth_phase, parameters=parameters))
-    return remove_phase_error(errors, profiles) if _is_held(profiles) else errors
+    errors = _estimate(profiles, partial(Region.smooth_phase, parameters=parameters))
+    return remove_phase_error(errors, profiles) if is_held(profiles) else errors
 
 
 @stage(lazy=True)
@@ -126,8 +64,8 @@ def pulse_phase(profiles: xr.Dataset) -> xr.Dataset:
 
     It reads and returns what `spotlight_phase` does.
     """
-    errors = _estimate(profiles, _Region.free_phase)
-    return remove_phase_error(errors, profiles) if _is_held(profiles) else errors
+    errors = _estimate(profiles, Region.free_phase)
+    return remove_phase_error(errors, profiles) if is_held(profiles) else errors
 
 
 @stage(needs_whole=_RETURNS_ECHO.format("spotlight_phase"))
@@ -148,32 +86,40 @@ def pulse_autofocus(profiles: xr.Dataset) -> xr.Dataset:
     return remove_phase_error(pulse_phase(profiles), profiles)
 
 
-def _is_held(profiles: xr.Dataset) -> bool:
+def is_held(profiles: xr.Dataset) -> bool:
     return profiles["echo"].size <= _HELD_SAMPLES
 
 
-def _estimate(profiles: xr.Dataset, method: Callable[[_Region], NDArray]) -> xr.Dataset:
+def sub_region(profiles: xr.Dataset) -> tuple[xr.Dataset, bool]:
+    """The phase history of as many range cells as the solvers can afford, and whether those are unusually few."""
     require_profiles(profiles)
     cells = int(np.clip(_REGION_SAMPLES // profiles.sizes["pulse"], _LEAST_CELLS, _MOST_CELLS))
     narrowed = cells < min(_MOST_CELLS, in_band(profiles).sum())
     centre = _bright_place(profiles, cells) if narrowed else np.array(profiles.attrs["scene_centre"], float)
-    history = phase_history(profiles, centre, cells)
-    polar = PolarFormat.of(history, profiles.attrs["carrier_frequency"])
-    phase = method(_Region(unit_scaled(history["echo"].values.T), polar))
-    del polar
+    return phase_history(profiles, centre, cells), narrowed
+
+
+def _estimate(profiles: xr.Dataset, method: Callable[[Region], NDArray]) -> xr.Dataset:
+    history, narrowed = sub_region(profiles)
+    errors = xr.Dataset(
+        {"phase_error": ("pulse", method(Region.of(history, profiles.attrs["carrier_frequency"])))}
+    )
     if narrowed:
-        return _judged(_about_the_brightest(compress(history)), phase)
-    return _judged(profiles.compute() if _is_held(profiles) else compress(history), phase)
+        judged = about_the_brightest(compress(history))
+    else:
+        judged = profiles.compute() if is_held(profiles) else compress(history)
+    judge = Judge(judged, middle_plane(judged, _JUDGED_SIDE))
+    judge.offer(errors)
+    return judge.result()
 
 
-def _about_the_brightest(profiles: xr.Dataset) -> xr.Dataset:
+def about_the_brightest(profiles: xr.Dataset) -> xr.Dataset:
     """With the scene centre at the peak of a coarse image. Power alone places a region poorly in cross-range."""
     count = profiles.sizes["pulse"]
     half = max(_LOOK_PULSES, count // _COARSENESS) // 2
     look = profiles.isel(pulse=slice(max(0, count // 2 - half), count // 2 + half))
-    options = ImageParameters()
-    grid = ground_grid(look, options)
-    levels = power(still_image(look, grid.plane, options, IN_PLACE))
+    grid = ground_grid(look, ImageParameters())
+    levels = power(rough_image(look, grid.plane))
     row, column = np.unravel_index(levels.argmax(), levels.shape)
     return profiles.assign_attrs(
         scene_centre=[grid.x[column], grid.y[row], profiles.attrs["scene_centre"][2]]
@@ -209,20 +155,41 @@ def _bright_place(profiles: xr.Dataset, cells: int) -> NDArray:
     return centre + offsets[scores.argmax()] if scores.any() else centre
 
 
-def _judged(profiles: xr.Dataset, phase: NDArray) -> xr.Dataset:
-    """The phase, or 0 if it does not sharpen: by backprojection, which has none of the polar format's errors."""
-    options = ImageParameters(window="none")
-    size = np.minimum(ground_grid(profiles, options).plane.shape, _JUDGED_SIDE)
-    plane = ground_grid(profiles, options.model_copy(update={"size": tuple(size.tolist())})).plane
-    errors = xr.Dataset({"phase_error": ("pulse", phase)})
-    before = entropy(still_image(profiles, plane, options, IN_PLACE))
-    after = entropy(still_image(remove_phase_error(errors, profiles), plane, options, IN_PLACE))
-    if not after < before - _WORTHWHILE:
-        errors = note(xr.zeros_like(errors), NOT_SHARPER.format(before, after))
-        after = before
-    return label(
-        errors.assign(entropy_before=before, entropy_after=after),
-        phase_error=("rad", "phase error that was taken out"),
-        entropy_before=("1", "entropy of the scene's middle before"),
-        entropy_after=("1", "entropy of the scene's middle after"),
-    )
+def middle_plane(profiles: xr.Dataset, side: int) -> Plane:
+    """The default grid, cut to so many pixels a side."""
+    size = np.minimum(ground_grid(profiles, ImageParameters()).plane.shape, side)
+    return ground_grid(profiles, ImageParameters(size=tuple(size.tolist()))).plane
+
+
+class Judge:
+    """Keeps the errors that give the sharpest image: by backprojection, which has none of the polar format's faults.
+
+    A later offer must be clearly better, so the simplest should come first.
+    """
+
+    def __init__(self, profiles: xr.Dataset, plane: Plane) -> None:
+        self.profiles = profiles
+        self.plane = plane
+        self.before = self.least = entropy(rough_image(profiles, plane))
+        self.best: xr.Dataset | None = None
+        self.offers: list[tuple[float, xr.Dataset]] = []
+
+    def offer(self, errors: xr.Dataset) -> None:
+        after = entropy(rough_image(remove_phase_error(errors, self.profiles), self.plane))
+        self.offers.append((after, errors))
+        if after < self.least - _WORTHWHILE:
+            self.least = after
+            self.best = errors
+
+    def result(self) -> xr.Dataset:
+        """The best errors; or none, with a note."""
+        errors = self.best
+        if errors is None:
+            after, errors = min(self.offers, key=lambda offer: offer[0])
+            errors = note(xr.zeros_like(errors), NOT_SHARPER.format(self.before, after))
+        return label(
+            errors.assign(entropy_before=self.before, entropy_after=self.least),
+            phase_error=("rad", "phase error that was taken out"),
+            entropy_before=("1", "entropy of the scene's middle before"),
+            entropy_after=("1", "entropy of the scene's middle after"),
+        )

@@ -39,6 +39,7 @@ def both_axes(value: Any) -> Any:
 Count = Annotated[int, Field(ge=1, le=MAX_PIXELS)]
 Step = Annotated[Metres, Field(ge=1e-9, le=1e5)]
 Place = Annotated[Metres, Field(ge=-1e9, le=1e9)]
+Centre = Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)]
 Size = Annotated[tuple[Count, Count], BeforeValidator(both_axes)]
 Spacing = Annotated[tuple[Step, Step], BeforeValidator(both_axes)]
 
@@ -50,7 +51,7 @@ class GridParameters(Window):
     """Pixels a side, or [in y, in x]; by default enough for the recorded, unambiguous scene."""
     spacing: Spacing | None = None
     """Distance between pixels (m), or [in y, in x]; by default finer than the resolution."""
-    centre: Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)] | None = None
+    centre: Centre | None = None
     """[x, y] or [x, y, z] of the middle pixel (m); by default that of the scene."""
     window: WindowName = "taylor"
     """Weighting over the band and over the pulses; "taylor" has four sidelobes at -35 dB."""

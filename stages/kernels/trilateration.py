@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 FREE = 1e3  # rad: a size at which a place's own term is held by nothing but the data
 _LARGEST_ERROR = 4.0  # m, over the square of a term's order: its size where the places cannot tell
+_LINEAR_ERROR = 0.05  # m: held small, since most of it would only move the image
 _REWEIGHTINGS = 4
 _LEAST_MISFIT = 1e-6  # rad^2
 
@@ -27,7 +28,6 @@ class Solution(NamedTuple):
     terms: NDArray  # (order, xyz), m: the error is track_curves @ terms
     own: NDArray  # (place, term)
     common: NDArray  # (time,), rad: what the places still share, being too quick for the curves
-    trust: NDArray  # (place,), summing to 1
 
 
 def track_curves(time: NDArray, orders: NDArray) -> NDArray:
@@ -44,7 +44,8 @@ def solve_track(sightings: Sightings, orders: NDArray, known: NDArray | None = N
     count = len(orders)
     curves = track_curves(sightings.time, orders)
     known = np.zeros((count, 3)) if known is None else known
-    prior = np.repeat(sightings.noise * np.maximum(orders, 2) ** 2 / _LARGEST_ERROR, 3) ** 2
+    sizes = np.where(orders == 1, _LINEAR_ERROR, _LARGEST_ERROR / orders**2)
+    prior = np.repeat(sightings.noise / sizes, 3) ** 2
     weights = sightings.weights / max(sightings.weights.sum(axis=1).mean(), 1e-300)
 
     # Each place's own terms are eliminated from its normal equations. The last column is its phase.
@@ -72,4 +73,4 @@ def solve_track(sightings: Sightings, orders: NDArray, known: NDArray | None = N
         misfit = (strays * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
         trust = 1 / (misfit + np.median(misfit) + _LEAST_MISFIT) ** 2
         trust /= trust.sum()
-    return Solution(terms, amounts, trust @ left, trust)
+    return Solution(terms, amounts, trust @ left)
