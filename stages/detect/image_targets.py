@@ -20,9 +20,11 @@ from sarflow.stages.labels import note
 from sarflow.stages.model.box import Box
 from sarflow.stages.model.cutouts import Cutout, cutouts_dataset
 from sarflow.stages.model.focused_image import FocusedImage
-from sarflow.stages.quantities import Decibels
+from sarflow.stages.model.image_dataset import DIMS, in_metres
+from sarflow.stages.quantities import Decibels, Metres
 
-_TARGET_PIXELS = 64  # a side, by default
+_VEHICLE = 20.0  # m: the side of a target by default,
+_TARGET_PIXELS = (32, 64)  # within these bounds
 _CHIP_SIDE = 256  # pixels: a larger image is not taken for one chip unasked
 _LEAST_SIDE = 8  # pixels
 _MOST_BOX_PIXELS = 2**24  # in all the boxes, each counted as large as the largest
@@ -46,6 +48,8 @@ class ImageSearch(BrightSearch):
 
     threshold_db: Decibels = Field(18.0, ge=10, le=200)
     """How far a target's peak, once refocused, must rise above the mean clutter around it (dB)."""
+    target_size: Metres | None = Field(None, gt=0)
+    """Side of the square that holds one target (m); by default 20 m, held between 32 and 64 pixels."""
     max_smear: int | None = Field(None, ge=1, le=_LONGEST_SMEAR)
     """Longest smear searched (pixels); by default that of the fastest motion, or 256 with no geometry."""
     boxes: tuple[tuple[Pixel, Pixel, Pixel, Pixel], ...] = ()
@@ -156,11 +160,12 @@ def _greatest_phase(focused: FocusedImage, box: Box, parameters: ImageSearch) ->
 
 
 def _target_size(focused: FocusedImage, parameters: ImageSearch) -> NDArray:
-    return (
-        np.full(2, _TARGET_PIXELS)
-        if parameters.target_size is None
-        else parameters.target_size / focused.steps
-    )
+    """In rows and columns."""
+    if parameters.target_size is not None:
+        return parameters.target_size / focused.steps
+    if all(in_metres(focused.dataset, dim) for dim in DIMS):
+        return np.clip(_VEHICLE / focused.steps, *_TARGET_PIXELS)
+    return np.full(2, max(_TARGET_PIXELS))
 
 
 def _find(pixels: NDArray, box: Box, core: Box, focused: FocusedImage, parameters: ImageSearch) -> list[Find]:

@@ -59,7 +59,8 @@ def fit_chips(
     The spectrum along cross-range holds exp(+j phase_error), with phase_error = quadratic_phase u^2 + higher
     orders, and u from -1 to 1 over the sampled band. The greatest sum |chip|^4 of the unweighted band gives
     `quadratic_phase`. Higher orders come from the least entropy, in a box or where `misfit` is large. A target
-    at v along track has a range acceleration ((speed - v)^2 - speed^2) / R beyond a still point's.
+    at v along track and w across it has a range acceleration ((speed - v)^2 + w^2 - speed^2) / R beyond a still
+    point's. w is taken to give no radial velocity.
 
     Returns `estimates` on `target`, in m, s and rad. `along_track_velocity` (positive in the platform's
     direction) and `range_acceleration` hold at `aperture_time`, each with `_std` and `_systematic`.
