@@ -1,7 +1,10 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
 from scenes import counted, in_memory
+from scipy import ndimage
 
 import sarflow
 from sarflow.pipeline.progress import Progress
@@ -104,3 +107,35 @@ def test_a_beam_past_the_prf_is_told_before_the_image(here, monkeypatch):
     monkeypatch.setattr(Progress, "message", lambda self, text: told.append(text))
     sarflow.run("spotlight", set=FIELDS | {"radar.antenna_length": 1}, until="band", report=False)
     assert "the beam fills 2.00 times the PRF" in told[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("recipe", "settings", "key", "errors"),
+    [
+        ("spotlight", FIELDS, "scene.range_error", [0.01, 0.02, 0.75, 2]),
+        (
+            Path(__file__).parents[3] / "examples/drone.toml",
+            {},
+            "scene.track_error",
+            [0.005, 0.01, 0.05, 0.1],
+        ),
+        ("squint-autofocus", SQUINT, "scene.track_error_scale", [1, 3, 30, 100]),
+    ],
+)
+def test_every_image_that_loses_3_db_has_a_note_and_no_error_free_one(recipe, settings, key, errors):
+    def imaged(error, method):
+        done = in_memory(recipe, settings | {key: error, "autofocus.method": method}, "measure")
+        sizes = np.abs(done["image"]["image"].values)
+        peaks = np.sort(sizes[sizes == ndimage.maximum_filter(sizes, 5)])[-12:]
+        return 20 * np.log10(peaks).mean(), "notes" in done["measure"].attrs
+
+    level, noted = imaged(0, "none")
+    assert not noted
+    found = [imaged(error, method) for error in errors for method in ("none", "wpga")]
+    print(
+        Path(recipe).stem,
+        [f"{level - each:.1f} dB, {'note' if noted else 'no note'}" for each, noted in found],
+    )
+    blurred = [noted for each, noted in found if level - each > 3]
+    assert len(blurred) >= 2 and all(blurred)
