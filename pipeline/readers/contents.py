@@ -127,7 +127,7 @@ class Array:
         return next(((names[a], names[b]) for a, b in _COMPLEX_FIELDS if {a, b} == set(names)), None)
 
     def read(self, window: Window | None = None) -> NDArray:
-        with reading():
+        with reading(), np.errstate(all="ignore"):  # what is not finite is refused later, by name
             return np.asarray(self.fetch((slice(None),) * len(self.shape) if window is None else window))
 
     def part(self, index: Sequence[int | slice]) -> "Array":
@@ -213,8 +213,7 @@ def _unpacked(array: Array, attributes: Mapping[Any, Any]) -> Array:
 
     def fetch(window: Window) -> NDArray:
         raw = stored.read(window)
-        with np.errstate(over="ignore"):
-            missing = np.isin(raw, fills if raw.dtype.kind in "iu" else np.array(fills, raw.dtype))
+        missing = np.isin(raw, fills if raw.dtype.kind in "iu" else np.array(fills, raw.dtype))
         values = raw.astype(dtype) if unsigned else raw
         values = values * np.float64(gain) + offset if packed else values
         return np.where(missing, np.nan, values) if missing.any() else values

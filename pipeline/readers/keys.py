@@ -210,7 +210,8 @@ class Keys:
             raise InputError(f"'{key}' must hold finite real numbers. Mend them, or {other}.")
         if (scale := _scale(array.units, unit)) is None:
             self.notes.append(f"The unit '{array.units}' of '{key}' is not known, and is taken to be {unit}.")
-        return values.astype(np.float64) * (scale or 1)
+        with np.errstate(all="ignore"):  # what overflows is refused with the echo
+            return values.astype(np.float64) * (scale or 1)
 
     def number(self, key: str) -> float | None:
         if (array := self.array(key)) is None:

@@ -74,7 +74,7 @@ def triggered(vector: Array, trigger: Array, length: int) -> tuple[Array, str]:
         raise InputError(
             "input.sync must name a real vector as long as the samples, such as the other channel."
         )
-    starts = _rises(trigger, length)
+    starts = _rises(trigger, length) if trigger.size > length else np.empty(0, int)
     if len(starts) < 2:
         raise InputError(
             f"input.sync rises and stays high for {length} samples only {len(starts)} times. "
@@ -101,10 +101,14 @@ def triggered(vector: Array, trigger: Array, length: int) -> tuple[Array, str]:
     return replace(vector, shape=(len(bursts), length), dtype=dtype, fetch=fetch), note
 
 
+@np.errstate(all="ignore")  # a level that overflows finds no sweep, which is refused
 def _rises(trigger: Array, length: int) -> NDArray:
     """Where the trigger goes high, and stays above its middle for most of a sweep."""
     blocks = [(slice(first, first + _SYNC_BLOCK),) for first in range(0, trigger.size, _SYNC_BLOCK)]
-    low, high = np.percentile(trigger.read((slice(None, None, len(blocks)),)), [1, 99])
+    spread = trigger.read((slice(None, None, len(blocks)),))
+    if not np.isfinite(spread).all():
+        raise InputError("input.sync holds NaN or infinity. Name a sound trigger.")
+    low, high = np.percentile(spread.astype(float), [1, 99])
     level = low + _TRIGGER_LEVEL * (high - low)
     is_high = np.concatenate([trigger.read(block) > level for block in blocks])
     starts: list[int] = []

@@ -31,3 +31,20 @@ def test_damage_is_read_or_refused(name, tmp_path):
 def test_a_wrapped_accident_is_no_clear_refusal(tmp_path):
     with pytest.raises(Exception, match="index out of range"):
         check(Target(lambda path: path.read_bytes()[9], list), b"", tmp_path / "input")
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "ending"),
+    [
+        ("wav", 1, b"\0\0\x80\x7f" * 4),
+        ("wav", 1, b"\1\0\x80\x7f" * 4),
+        ("matlab", 0, b"\1\0\0\0\0\0\xf0\x7f"),
+    ],
+    ids=["infinite trigger", "signalling NaN in a trigger", "signalling NaN in a matrix"],
+)
+def test_floats_that_are_no_numbers(name, seed, ending, tmp_path):
+    content = TARGETS[name].seeds()[seed]
+    start = len(content) - len(ending) if name == "wav" else content.index(b"s\0") + 2
+    content = content[:start] + ending + content[start + len(ending) :]
+    for padding in range(3):  # the length picks the keys
+        check(TARGETS[name], content + bytes(padding), tmp_path / "input")

@@ -96,6 +96,13 @@ def test_a_recording(here, form):
     np.testing.assert_allclose(levels(echo), 1000, rtol=0.03)
 
 
+@pytest.mark.parametrize("length", [0, 1, 999])
+def test_a_trigger_that_never_rises(here, length):
+    wavfile.write("take.wav", 40_000, np.zeros((length, 2), "i2"))
+    with pytest.raises(InputError, match="only 0 times"):
+        read("take.wav", **BAND, variable="left", sync="right", samples=128, real_beat=True)
+
+
 def test_real_samples_are_not_guessed_at(here):
     wavfile.write("take.wav", 40_000, rail_beat().real.ravel())
     np.save("beat.npy", rail_beat().real)
