@@ -23,6 +23,7 @@ from sarflow.stages.image.grid import ground_grid
 from sarflow.stages.prepare.compress import compress
 
 GOTCHA_SIDE = 102.4  # m
+LEAST_LIKENESS = 0.999  # the correlation of the two images' magnitudes
 CHECKED_SIDE = 32  # pixels, of each patch that is formed exactly
 
 
@@ -92,7 +93,7 @@ def measure(method, name):
     else:
         peer = fastsar.ImageFormer(*grid, backend="cpu", window=False)
         former, error = fast_backproject, error_by_exact_former
-    peer(samples)
+    theirs = np.abs(peer(samples)).T
 
     def ours():
         return former(compress(echo), parameters, Threads())["image"]
@@ -100,7 +101,11 @@ def measure(method, name):
     our_time, their_time = alternate(
         ours, lambda: peer(samples), rounds=7 if parameters.size[0] < 2000 else 2
     )
-    return {"ours": our_time, "theirs": their_time, "error_db": error(ours(), echo, parameters)}
+    image = ours()
+    likeness = np.corrcoef(theirs.ravel(), np.abs(image.values).ravel())[0, 1]
+    assert likeness > LEAST_LIKENESS, f"fastsar's image is not ours: they correlate by {likeness:.2f}"
+    error_db = error(image, echo, parameters)
+    return {"ours": our_time, "theirs": their_time, "error_db": error_db, "likeness": likeness}
 
 
 if __name__ == "__main__":

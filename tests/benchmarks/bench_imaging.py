@@ -9,10 +9,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+from estimators import STUDIES
 from harness import Ratio, alternate, speed_up
 from scenes import in_memory, mover_echo
 from scipy import fft
 
+from sarflow.algorithms import entropy
 from sarflow.catalogs.sweep import Sweep
 from sarflow.pipeline.sweeps.trials import Batch
 from sarflow.stages.contract import IN_PLACE
@@ -25,7 +27,7 @@ from sarflow.stages.estimate.gmti.movers import MoverParameters
 from sarflow.stages.kernels import compression, simulation
 from sarflow.stages.measure.bound import root_bound
 from sarflow.stages.model.geometry import Geometry
-from sarflow.stages.model.motion import Movers
+from sarflow.stages.model.motion import QUANTITIES, Movers
 from sarflow.stages.model.profiles import Profiles
 from sarflow.stages.prepare.compress import compress
 
@@ -42,6 +44,7 @@ def against_fastsar(method, scenes):
             *scenes,
         ]
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        assert "AssertionError" not in done.stderr, done.stderr
         if done.returncode:
             print(
                 f"Backprojection needs SARFLOW_DATA and the extra `benchmark`: {done.stderr.splitlines()[-1]}",
@@ -84,8 +87,11 @@ def fast_backprojection():
 
 
 def range_compression():
-    echo = mover_echo({"pulses": 3000, "samples": 4096}, snr_db=40)[0]
+    echo = mover_echo({"pulses": 3000, "samples": 4096}, snr_db=70, still_points=[])[0]
     samples = echo["echo"].values
+    middle = abs(compress(echo)["echo"][1500])
+    assert abs(middle.idxmax() - 1000) < 5 and 0.7 < middle.max() < 1.2
+    np.testing.assert_allclose(fft.ifft(fft.fft(samples)), samples, atol=1e-4)
     yield speed_up(
         "Range compression, 3000 x 4096",
         "scipy's FFT and inverse",
@@ -106,13 +112,15 @@ def trial():
     geometry, template, step = Geometry.of(profiles), Profiles.of(profiles), delays[1] - delays[0]
     chirp = echo.attrs["chirp_rate"], echo.attrs["pulse_duration"]
 
+    truth = np.array([0, 15.0, 10, 3.1])
+
     def direct():
+        found = []
         for seed in range(trials):
             model, samples = (
                 Movers(geometry, template.wavenumber, 50.0),
                 np.zeros(echo["echo"].shape, np.complex64),
             )
-            truth = np.array([0, 15.0, 10, 3.1])
             ranges = model.ranges(model.states(truth[None])[0])[0]
             simulation.add_chirps(
                 samples, ranges, np.ones(ranges.shape, complex), delays[0], step, 2e9, *chirp
@@ -128,8 +136,9 @@ def trial():
                 profiles, data, Search.plan(data, model, limits), UNCUT, limits, IN_PLACE
             )
             [(target, _)] = describe_points(points, model, residual, residual.noise_power)
-            calibrated(lambda _, found=target: [found], geometry, limits.tolerance, fewest=1).point_rows()
-            root_bound(
+            scene_fit = calibrated(lambda _, one=target: [one], geometry, limits.tolerance, fewest=1)
+            [row] = scene_fit.point_rows()
+            bounds = root_bound(
                 data,
                 scene,
                 model,
@@ -137,8 +146,15 @@ def trial():
                 np.ones(1),
                 lambda batch, model=model: model.quantities(model.states(batch)),
             )
+            found.append((row, bounds))
+        return found
 
-    direct()
+    model = Movers(geometry, template.wavenumber, 50.0)
+    expected = model.quantities(model.states(truth[None]))[0, 0]
+    for row, bounds in direct():
+        errors = np.array([row[name] for name in QUANTITIES]) - expected
+        assert not (np.abs(errors) > 5 * bounds.ravel() + 1e-6).any(), errors
+    STUDIES[0].check("refined", batch().records[0])
     yield speed_up(
         "20 trials through the stages", "the same kernels called directly", 0.85, batch, direct, rounds=21
     )
@@ -147,10 +163,12 @@ def trial():
 def squint():
     done = in_memory("squint-autofocus", {}, "echo")
     samples = done["echo"]["echo"].values
+    images = {}
     for method, most in (("none", 30), ("refined", 120)):
 
         def image(method=method):
-            return in_memory("squint-autofocus", {"autofocus.method": method}, "image", given=done)
+            steps = in_memory("squint-autofocus", {"autofocus.method": method}, "image", given=done)
+            images[method] = steps["image"]["image"].values
 
         ours, unit = alternate(image, lambda: [fft.ifft2(fft.fft2(samples)) for _ in range(5)], rounds=1)
         work = f"Squint chain at full size, autofocus `{method}`"
@@ -162,6 +180,7 @@ def squint():
             f"{ours:.3g} s, {unit / 5:.3g} s",
             True,
         )
+    assert entropy(images.pop("refined")) < entropy(images.pop("none")) - 0.3
     tracemalloc.start()
     image()
     yield Ratio(
