@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _FEW_TARGETS = 6
 _LEADING_TARGETS = 12
-_UNFOCUSED = ("still_image", "compress", "echo")  # the first of these that has a picture shows "before"
+_PROFILES = ("compress", "migrate", "echo")  # they show "before", where no image does
 # A user's stage may use one of our names in another shape. That must not cost them the report.
 _MISSHAPEN = (KeyError, ValueError, IndexError, TypeError)
 
@@ -142,8 +142,11 @@ def answer_section(
 def _before_and_after(results: Results, pictures_of: Callable[[str], list[Picture]]) -> list[Picture]:
     if "image" not in results:
         return []
-    before = next((each for name in _UNFOCUSED if name in results for each in pictures_of(name)), None)
-    named = zip(("Before", "After", "After, close up"), [before, *pictures_of("image")], strict=False)
+    profiles = [name for name in _PROFILES if name in results and "range" in results[name].dims]
+    sources = ["still_image"] if "still_image" in results else profiles
+    before = next((each for name in sources for each in pictures_of(name)), None)
+    first = "Before" if "still_image" in results else "Before: the range profiles"
+    named = zip((first, "After", "After, close up"), [before, *pictures_of("image")], strict=False)
     return [each._replace(heading=heading) for heading, each in named if each]
 
 

@@ -60,7 +60,7 @@ def _claim_cells(row: Row) -> list[str]:
         claim.heading,
         Marked(claim.source, "number"),
         published,
-        *(Marked(cell, "number") for cell in ours),
+        *(cell if "," in cell else Marked(cell, "number") for cell in ours),
         str(row.trials or "-"),
         Marked(row.verdict, _TONES[row.verdict]),
         " ".join(filter(None, dict.fromkeys((row.reason, claim.basis, row.addition)))),

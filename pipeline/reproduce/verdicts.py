@@ -33,6 +33,7 @@ class Row:
     refined: float = math.nan
     bound: float = math.nan
     trials: int | None = None
+    others: tuple[float, ...] = ()  # of the methods that follow it in an order
 
     @property
     def published(self) -> float:
@@ -52,7 +53,9 @@ class Row:
         claim = self.claim
         listed = claim.value if isinstance(claim.value, tuple) else [self.published]
         stated = claim.words or ", ".join("-" if math.isnan(each) else f"{each:g}" for each in listed)
-        ours = f"{short(self.ours)} {ADDED}" if claim.addition else short(self.ours)
+        ours = ", ".join(map(short, (self.ours, *self.others)))
+        if claim.addition:
+            ours += f" {ADDED}"
         return [stated, ours, short(self.refined), short(self.bound)]
 
 
@@ -74,7 +77,8 @@ def check(claim: Claim, experiments: Mapping[str, Results]) -> Row:
     except MissingResultError as error:
         return Row(claim, NOT_CHECKABLE, str(error), refined=refined, trials=results.trials)
     verdict, reason = judge(claim, readings, limit)
-    return Row(claim, verdict, reason, readings[0].value, refined, limit, results.trials)
+    others = tuple(each.value for each in readings[1:]) if claim.rule in ORDERS else ()
+    return Row(claim, verdict, reason, readings[0].value, refined, limit, results.trials, others)
 
 
 def findings(rows: Iterable[Row]) -> dict[str, str]:
