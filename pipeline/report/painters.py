@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator
 
 import xarray as xr
 
-from sarflow.pipeline.report import frames, pictures, refocusing
+from sarflow.pipeline.report import clutter, frames, pictures, refocusing
 from sarflow.pipeline.report.drawing import Results
 from sarflow.pipeline.report.page import Picture
 
 # What opens the report, and stands for the recipe in the gallery. The first that yields anything is taken.
 LEADS: tuple[Callable[[Results], Iterator[Picture]], ...] = (
+    clutter.lead,
     refocusing.scene,
     frames.lead,
 )
@@ -26,6 +27,7 @@ PAINTERS: tuple[Callable[[xr.Dataset, Results], Iterator[Picture]], ...] = (
     pictures.echoes,
     pictures.keystoned,
     pictures.migration,
+    clutter.maps,
     pictures.images,
     pictures.chips,
     refocusing.targets,

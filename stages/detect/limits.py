@@ -47,6 +47,19 @@ class CleanLimits(StripLimits, SearchLimits):
     power finds nothing, so a further target needs about 4 dB more to be found."""
 
 
+class GmtiLimits(StripLimits):
+    """The span of the focusing bank, and its CFAR."""
+
+    max_along_track_velocity: Speed = Field(50.0, gt=0, le=1e4)
+    """Fastest along-track motion searched, either way (m/s)."""
+    false_alarm_rate: float = Field(1e-3, gt=0, le=10)
+    """Mean number of detections in an echo of Gaussian clutter and noise alone."""
+    guard_cells: int = Field(2, ge=0, le=1000)
+    """Range cells on each side of a cell that are left out of its level."""
+    training_cells: int = Field(8, ge=1, le=1000)
+    """Range cells beyond those, on each side, that give its level."""
+
+
 def require_affordable(samples: float, remedy: str) -> None:
     """Refuse a search that would visit too many samples."""
     if samples > _MAX_SEARCH:

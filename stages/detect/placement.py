@@ -65,11 +65,12 @@ def locate(
     channels, pulses = model.geometry.receiver.shape[:2]
     history = model.ranges(state[None])[0]
     firsts = np.arange(0, pulses, max(1, pulses // _BLOCKS))
+    [gains] = profiles.gains(history)
     sums, sizes = (
         np.add.reduceat(each.reshape(channels, pulses), firsts, axis=1).ravel()
         for each in (
-            profiles.read(history, restored)[0] * profiles.live,
-            profiles.live if counts is None else counts,
+            profiles.read(history, restored)[0] * gains,
+            gains**2 if counts is None else counts,
         )
     )
     middles = (firsts + np.append(firsts[1:], pulses) - 1) // 2

@@ -13,6 +13,7 @@ _MARGIN = 0.75  # on each side of a segment's own dwell; beyond it lies under 1 
 _SHORTEST_PASS = 3.0
 _LEEWAY = 0.15  # by which two segments may disagree on when the beam crosses a target
 _LEAST_PULSES = 16
+_OFF_CENTRE = 0.05  # of the record
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,24 @@ class Segment:
         part = profiles.isel(pulse=slice(*self.pulses))
         part = part.assign_coords(slow_time=part.variables["slow_time"] - self.time)
         return part.assign_attrs(scene_centre=self.centre)
+
+
+def centred_segment(profiles: xr.Dataset, *, steered: bool) -> Segment | None:
+    """All pulses as one segment, if slow time 0 is not near their middle. A `steered` beam stays on the centre."""
+    geometry = Geometry.of(profiles)
+    time, middle = geometry.time, len(geometry.time) // 2
+    if abs(time[middle]) < _OFF_CENTRE * np.ptp(time):
+        return None
+    travel = (geometry.receiver[0, middle] - geometry.stations[1]) @ geometry.along
+    return Segment(
+        name="",
+        pulses=(0, len(time)),
+        time=float(time[middle]),
+        centre=geometry.point(0.0 if steered else travel, 0.0).tolist(),
+        owned=(-np.inf, np.inf),
+        dwell=float(np.ptp(time)),
+        whole=geometry,
+    )
 
 
 def plan_segments(profiles: xr.Dataset) -> list[Segment]:

@@ -67,11 +67,12 @@ def measure_misfit(
     strength *= np.sqrt(energy / (strength @ strength))
     shapes = _shapes(time, len(strength) // len(time), strength)
     basis = shapes * strength[:, None]
+    independent = basis if residual.white else _decorrelated(basis, residual, histories[0])
 
     def terms(cells: NDArray) -> NDArray:
         tracks = histories + residual.resolution * cells[:, None, None]
         values = residual.read(tracks, restored)[0].reshape(tracks.shape)
-        return (values * combiner).sum(axis=1) @ basis
+        return (values * combiner).sum(axis=1) @ independent
 
     own, *sides = terms(np.array([0, -1, 1]))
     # What is steady beside it, as an unknown range window leaves, moves no velocity.
@@ -87,7 +88,7 @@ def measure_misfit(
     total, count = sum(each.sum() for each in parts.values()), len(own) + beside.size
 
     background = noise
-    if clutter:
+    if clutter and residual.white:
         background = local_noise(doppler_power(residual, histories[0], len(time)), noise)
     floor = max(background, _MODEL_ERROR * energy)
     excess = (total / floor - count) / np.sqrt(count)
@@ -132,6 +133,14 @@ def _shapes(time: NDArray, channels: int, strength: NDArray) -> NDArray:
     gram = weighted.T @ weighted
     root = np.linalg.cholesky(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)))
     return columns @ np.linalg.inv(root).T
+
+
+def _decorrelated(basis: NDArray, residual: Profiles, history: NDArray) -> NDArray:
+    """The basis (row, term), mixed so that its terms of filtered clutter are independent, and of one power."""
+    tracks = np.tile(history, (basis.shape[1], 1))
+    gram = residual.overlaps(tracks, basis.T, np.empty((*tracks.shape, 0)))[0]
+    root = np.linalg.cholesky(gram + 1e-9 * np.trace(gram).real * np.eye(len(gram)))
+    return basis @ np.linalg.inv(root).T
 
 
 def _hidden_variances(terms: NDArray, floor: float) -> tuple[NDArray, NDArray]:

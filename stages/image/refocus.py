@@ -112,7 +112,10 @@ def focus_scene(
         return note(grid.dataset(still_image(profiles, grid.plane, parameters, tasks)), *notes)
     gates = TargetGates.of(profiles, migrated, targets)
     separation = Separation.of(gates, targets, tasks)
-    without_movers = partial(separation.keeping, [target.index for target in targets if target.still])
+    in_profiles = separation
+    if migrated is not None and "canceller" in migrated.attrs:  # which has weakened the movers too
+        in_profiles = Separation.of(TargetGates.of(profiles, None, targets), targets, tasks)
+    without_movers = partial(in_profiles.keeping, [target.index for target in targets if target.still])
     pixels = still_image(profiles, grid.plane, parameters, tasks, edit=without_movers)
     patches = [_patch(profiles, mover, grid, parameters.target_size) for mover in movers]
     jobs = [(mover, grid.plane.part(*patch)) for mover, patch in zip(movers, patches, strict=True)]

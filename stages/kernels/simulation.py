@@ -96,12 +96,32 @@ def _nodes(
     return nodes, cycles
 
 
+@njit(**JIT)
+def _off_beam(
+    points: NDArray, receiver: NDArray, heading: NDArray, squint_sine: float, size: float
+) -> NDArray:
+    """The argument (rad) of the pattern's sin(x) / x toward each point. It is never exactly 0."""
+    angles = np.empty(points.shape[1], np.float32)
+    for point in range(len(angles)):
+        x, y = points[0, point] - receiver[0], points[1, point] - receiver[1]
+        z = points[2, point] - receiver[2]
+        sine = (x * heading[0] + y * heading[1] + z * heading[2]) / np.sqrt(x * x + y * y + z * z)
+        angles[point] = max(abs(np.pi * size * (sine - squint_sine)), 1e-9)
+    return angles
+
+
 def dense_tones(
-    points: NDArray, amplitudes: NDArray, antennas: NDArray, references: NDArray, frequencies: NDArray
+    points: NDArray,
+    amplitudes: NDArray,
+    antennas: NDArray,
+    references: NDArray,
+    frequencies: NDArray,
+    beam: tuple[NDArray, float, float] | None = None,
 ) -> NDArray[np.complex64]:
     """As `add_tones`, for many still points (point, 3), by one non-uniform FFT of exact ranges for each pulse.
 
-    `antennas` is (pulse, 2, 3): transmitter and receiver. The error is near -100 dB.
+    `antennas` is (pulse, 2, 3): transmitter and receiver. The error is near -100 dB. `beam` gives a two-way
+    pattern sinc^2(size (sin(angle) - squint_sine)) from the receiver, as (heading, squint_sine, size).
     """
     count, step = len(frequencies), (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
     plan = finufft.Plan(1, (count,), 1, 1e-5, -1, "complex128", nthreads=1, spread_sort=0)
@@ -111,6 +131,9 @@ def dense_tones(
         nodes, cycles = _nodes(columns, antennas[pulse], reference, frequencies[count // 2], step)
         cycles *= np.float32(-2 * np.pi)
         weights.real, weights.imag = np.cos(cycles), np.sin(cycles)
+        if beam is not None:
+            angles = _off_beam(columns, antennas[pulse, 1], *beam)
+            weights *= (np.sin(angles) / angles) ** 2
         plan.setpts(nodes)
         echo[pulse] = plan.execute(np.multiply(weights, amplitudes, dtype=complex))
     return echo

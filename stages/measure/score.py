@@ -81,3 +81,21 @@ def _column(estimates: xr.Dataset, name: str, rows: int) -> NDArray:
     if name not in estimates.variables:
         return np.full(rows, np.nan)
     return np.broadcast_to(estimates.variables[name].values.astype(float), rows)
+
+
+@stage(reads_truth=True)
+def score_movers(estimates: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
+    """As `score`, for movers alone: rows marked `still` do not count, and a row far in range from all is false.
+
+    Returns what `score` does, and `detection_rate`, the share of the true movers that were found.
+    """
+    rows = estimates.sizes.get("target", 1)
+    moving = np.flatnonzero(_column(estimates, "still", rows) != 1)
+    gaps = _column(estimates, "slant_range", rows)[moving, None] - scene.variables["slant_range"].values
+    near = moving[~(np.abs(gaps) > _FAR["slant_range"]).all(axis=1)]
+    scores = score(estimates.isel(target=near) if "target" in estimates.dims else estimates, scene)
+    paired, movers = scores["estimate"].values, ~scores["still"].values
+    scores["estimate"].values = np.append(near, -1)[paired]
+    scores["false_targets"].values = scores["false_targets"].values + len(moving) - len(near)
+    scores["detection_rate"] = np.mean(paired[movers] >= 0) if movers.any() else np.nan
+    return label(scores, detection_rate=("1", "share of the movers that were found"))

@@ -78,6 +78,8 @@ def straighten_targets(profiles: xr.Dataset, estimates: xr.Dataset, tasks: Tasks
         },
         {"line": np.arange(len(targets)), "slow_time": ("pulse", geometry.time), "range": offsets},
     )
+    if "canceller" in profiles.attrs:
+        migrated.attrs["canceller"] = profiles.attrs["canceller"]
     if "channel" in profiles["echo"].dims:
         migrated["channel_echo"] = ("line", "channel", "pulse", "range"), gates
         migrated["live_pulse"] = ("channel", "pulse"), live

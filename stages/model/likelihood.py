@@ -93,13 +93,10 @@ def evaluate(
     gains = profiles.gains(histories, np.multiply(pattern, envelope))
     values, slopes = profiles.read(histories, restored)
     derived_matches = ((gains * slopes)[:, None] @ jacobian).ravel()
-    if changes:
-        changes = {state: each * envelope * profiles.live for state, each in changes.items()}
-        gram, mixed, derived = _steered_overlaps(profiles, histories, gains, jacobian, changes)
-        for state, change in changes.items():
-            derived_matches[state :: states.shape[1]] += (change * values).sum(axis=1)
-    else:
-        gram, mixed, derived = profiles.overlaps(histories, gains, jacobian)
+    changes = {state: profiles.gains(histories, each * envelope) for state, each in changes.items()}
+    for state, change in changes.items():
+        derived_matches[state :: states.shape[1]] += (change * values).sum(axis=1)
+    gram, mixed, derived = profiles.overlaps(histories, gains, jacobian, changes)
     inverse = regular_inverse(gram)
     matches = (gains * values).sum(axis=1)
     if amplitudes is None:
@@ -118,26 +115,6 @@ def evaluate(
         (by_state.conj() * residual).real @ chain,
         chain.T @ (np.outer(by_state.conj(), by_state) * projected).real @ chain,
     )
-
-
-def _steered_overlaps(
-    profiles: Profiles, histories: NDArray, gains: NDArray, jacobian: NDArray, changes: dict[int, NDArray]
-) -> tuple[NDArray, NDArray, NDArray]:
-    """`Profiles.overlaps` for gains that change with the states. Each change is a point of its own."""
-    (points, _, states), copies = jacobian.shape, 1 + len(changes)
-    gram, mixed, derived = profiles.overlaps(
-        np.tile(histories, (copies, 1)),
-        np.vstack([gains, *changes.values()]),
-        np.tile(jacobian, (copies, 1, 1)),
-    )
-    mixed = mixed[:points].reshape(points * states, -1)
-    derived = derived[:points, :, :points].reshape(points * states, -1)
-    chosen = np.zeros(mixed.shape)
-    for number, state in enumerate(changes, start=1):
-        chosen[state::states, number * points : (number + 1) * points] = np.eye(points)
-    crossed = mixed @ chosen.T
-    derived = derived + crossed + crossed.conj().T + chosen @ gram @ chosen.T
-    return gram[:points, :points], (mixed + chosen @ gram)[:, :points], derived
 
 
 def fit(

@@ -1,7 +1,9 @@
 """Range profiles, made ready for reading and subtracting points along range histories."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -36,8 +38,12 @@ class Profiles:
     periodic: bool
     spectrum: NDArray  # of a point's response, in FFT order
     coverage: NDArray  # (sample,)
-    live: NDArray  # (row,): 0 where a pulse was dropped and filled with zeros, else 1
+    live: NDArray  # (row,): 0 where a pulse was dropped and filled with zeros, else 1 or a taper
     oversampling: int
+    passband: Callable[[NDArray], NDArray] | None = (
+        None  # from histories to the gains that a filter gave them
+    )
+    white: ClassVar[bool] = True  # the noise is independent from row to row
 
     @classmethod
     def of(cls, profiles: xr.Dataset) -> "Profiles":
@@ -95,15 +101,23 @@ class Profiles:
         return values, slopes
 
     def overlaps(
-        self, histories: ArrayLike, gains: NDArray, jacobian: NDArray
+        self,
+        histories: ArrayLike,
+        gains: NDArray,
+        jacobian: NDArray,
+        changes: dict[int, NDArray] | None = None,
     ) -> tuple[NDArray, NDArray, NDArray]:
-        """See `kernels.point_response.overlaps`; the Jacobian is that of the tracks."""
+        """See `kernels.point_response.overlaps`. The Jacobian is that of the tracks, and `changes` the gains'."""
+        if changes:
+            return _steered_overlaps(self, histories, gains, jacobian, changes)
         turn = self.wavenumber * self.spacing
         return point_response.overlaps(self.tracks(histories), gains, jacobian, turn, self.table)
 
     def gains(self, histories: ArrayLike, pattern: ArrayLike = 1.0) -> NDArray:
         """The weight (point, row) of each point on each row: the antenna's pattern, on live rows."""
-        return np.ones(self.tracks(histories).shape) * self.live * pattern
+        histories = np.reshape(histories, (-1, len(self.origin)))
+        passed = self.passband(histories) if self.passband else np.ones(histories.shape)
+        return passed * self.live * pattern
 
     def explained(self, histories: ArrayLike, pattern: ArrayLike = 1.0) -> tuple[NDArray, float]:
         """The complex amplitudes of points on these histories that together fit best, and the energy explained."""
@@ -152,6 +166,26 @@ class Profiles:
         """These samples in the place of those of the dataset that they came from."""
         samples = self.samples[:, :: self.oversampling].reshape(like["echo"].shape)
         return like.assign(echo=like["echo"].copy(data=samples))
+
+
+def _steered_overlaps(
+    profiles: Profiles, histories: ArrayLike, gains: NDArray, jacobian: NDArray, changes: dict[int, NDArray]
+) -> tuple[NDArray, NDArray, NDArray]:
+    """`Profiles.overlaps` for gains that change with the states. Each change is a point of its own."""
+    (points, _, states), copies = jacobian.shape, 1 + len(changes)
+    gram, mixed, derived = profiles.overlaps(
+        np.tile(histories, (copies, 1)),
+        np.vstack([gains, *changes.values()]),
+        np.tile(jacobian, (copies, 1, 1)),
+    )
+    mixed = mixed[:points].reshape(points * states, -1)
+    derived = derived[:points, :, :points].reshape(points * states, -1)
+    chosen = np.zeros(mixed.shape)
+    for number, state in enumerate(changes, start=1):
+        chosen[state::states, number * points : (number + 1) * points] = np.eye(points)
+    crossed = mixed @ chosen.T
+    derived = derived + crossed + crossed.conj().T + chosen @ gram @ chosen.T
+    return gram[:points, :points], (mixed + chosen @ gram)[:, :points], derived
 
 
 def _doubled(samples: NDArray, period: int) -> NDArray[np.complex64]:

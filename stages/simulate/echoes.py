@@ -13,6 +13,7 @@ from sarflow.stages.kernels.signal import phasor
 from sarflow.stages.kernels.simulation import add_chirps, add_noise, add_tones, dense_tones
 from sarflow.stages.labels import label
 from sarflow.stages.model.geometry import antenna_positions, half_path, two_way_gain
+from sarflow.stages.simulate.radar_errors import channel_transfer
 
 _PAIRS_AT_ONCE = 2**18  # of a scatterer and a pulse
 _MANY_POINTS = 256
@@ -26,7 +27,7 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
     R is half the path from transmitter to scatterer to receiver. A scatterer of amplitude A gives
     A exp(j pi chirp_rate (fast_time - 2 R / c)^2) exp(-j 4 pi carrier_frequency R / c) while the chirp
     lasts, or A exp(-j 4 pi frequency (R - reference_range) / c). With `step_interval`, each frequency has
-    its own time. The scene's sway, channel phases and error of the reference range are applied, and not recorded.
+    its own time. The scene's sway, channel errors and error of the reference range are applied, and not recorded.
 
     Returns the echo dataset on ((channel,) pulse, fast_time or frequency). It holds nothing of the truth.
     """
@@ -46,9 +47,18 @@ def simulate(radar: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
         or scene.variables["acceleration"].values.any()
     )
     plain = not moves and not {"antenna_length", "step_interval"} & attributes.keys()
-    one_channel = _dense_echo if plain and scene.sizes["scatterer"] > _MANY_POINTS else _summed_echo
-    channels = [one_channel(radar, scene, transmitter, receiver) for receiver in receivers]
+    if plain and scene.sizes["scatterer"] > _MANY_POINTS:
+        points = scene.variables["position"].values, scene.variables["amplitude"].values
+        channels = [_dense_echo(radar, points, transmitter, receiver) for receiver in receivers]
+    else:
+        channels = [_summed_echo(radar, scene, transmitter, receiver) for receiver in receivers]
     samples = np.stack(channels) if len(channels) > 1 else channels[0][None]
+    if "ground" in scene.dims:
+        ground = scene.variables["ground_position"].values, scene.variables["ground_amplitude"].values
+        for channel, receiver in zip(samples, receivers, strict=True):
+            channel += _dense_echo(radar, ground, transmitter, receiver)
+    if "channel_gain" in scene:
+        samples = _mismatched(samples, radar, scene)
     if "channel_phase_error" in scene:
         samples *= phasor(scene.variables["channel_phase_error"].values)[:, None, None]
     if scene.attrs["noise_variance"] > 0:
@@ -83,6 +93,26 @@ def _misranged(echo: xr.Dataset, error: float) -> xr.Dataset:
     return echo.assign(reference_range=echo["reference_range"] + error)
 
 
+def _mismatched(samples: NDArray, radar: xr.Dataset, scene: xr.Dataset) -> NDArray:
+    """The samples (channel, pulse, sample) through each channel's transfer function."""
+    count = samples.shape[-1]
+    if "frequency" in radar.dims:
+        return samples * channel_transfer(scene, (np.arange(count) - (count - 1) / 2) / count)[:, None]
+    bandwidth = abs(radar.attrs["chirp_rate"]) * radar.attrs["pulse_duration"]
+    frequencies = fft.fftfreq(2 * count, axis_step(radar.variables["fast_time"].values))
+    spectra = fft.fft(samples, 2 * count) * channel_transfer(scene, frequencies / bandwidth)[:, None]
+    return np.ascontiguousarray(fft.ifft(spectra)[..., :count])
+
+
+def _antenna(radar: xr.Dataset) -> tuple[NDArray, float, float] | None:
+    """The heading, the sine of the squint and the length in wavelengths, if the antenna has a pattern."""
+    attributes = radar.attrs
+    if "antenna_length" not in attributes:
+        return None
+    size = attributes["antenna_length"] * middle_frequency(radar) / SPEED_OF_LIGHT
+    return np.array(attributes["antenna_heading"]), attributes["antenna_squint_sine"], size
+
+
 def _summed_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, receiver: NDArray) -> NDArray:
     """One channel (pulse, sample), point by point."""
     dim, attributes, reference = sample_dim(radar), radar.attrs, radar.variables["reference_range"].values
@@ -103,10 +133,8 @@ def _summed_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, rec
         if "unsteady" in scene.dims:
             rows, fading = _histories(scene, "fading", some)
             gains[rows] *= fading
-        if "antenna_length" in attributes:
-            size = attributes["antenna_length"] * middle_frequency(radar) / SPEED_OF_LIGHT
-            heading = np.array(attributes["antenna_heading"])
-            gains *= two_way_gain(track, receiver, heading, attributes["antenna_squint_sine"], size)
+        if antenna := _antenna(radar):
+            gains *= two_way_gain(track, receiver, *antenna)
         if dim == "fast_time":
             chirp = (attributes[name] for name in ("carrier_frequency", "chirp_rate", "pulse_duration"))
             add_chirps(samples, ranges, gains, axis[0], axis_step(axis), *chirp)
@@ -115,22 +143,21 @@ def _summed_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, rec
     return samples
 
 
-def _dense_echo(radar: xr.Dataset, scene: xr.Dataset, transmitter: NDArray, receiver: NDArray) -> NDArray:
+def _dense_echo(
+    radar: xr.Dataset, points: tuple[NDArray, NDArray], transmitter: NDArray, receiver: NDArray
+) -> NDArray:
     """The same for many still points, by non-uniform FFTs. Chirps come as through an ideal anti-alias filter."""
     dim, attributes = sample_dim(radar), radar.attrs
-    axis, points = (
-        radar.variables[dim].values,
-        (scene.variables["position"].values, scene.variables["amplitude"].values),
-    )
+    axis, antenna = radar.variables[dim].values, _antenna(radar)
     antennas = np.stack([transmitter, receiver], axis=1)
     if dim == "frequency":
-        return dense_tones(*points, antennas, radar.variables["reference_range"].values, axis)
+        return dense_tones(*points, antennas, radar.variables["reference_range"].values, axis, antenna)
     step = axis_step(axis)
     length = fft.next_fast_len(2 * len(axis) + int(attributes["pulse_duration"] / step))
     offsets = fft.fftshift(fft.fftfreq(length, step))
     start = axis[0] * SPEED_OF_LIGHT / 2
     spectra = dense_tones(
-        *points, antennas, np.full(len(antennas), start), attributes["carrier_frequency"] + offsets
+        *points, antennas, np.full(len(antennas), start), attributes["carrier_frequency"] + offsets, antenna
     )
     pulse = chirp_spectrum(offsets, attributes["chirp_rate"], attributes["pulse_duration"]) / step
     spectra *= (pulse * np.exp(-2j * np.pi * attributes["carrier_frequency"] * axis[0])).astype(np.complex64)

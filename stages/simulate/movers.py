@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 from pydantic import ConfigDict, Field
 
 from sarflow.stages.contract import Parameters
+from sarflow.stages.errors import InputError
 from sarflow.stages.limits import MAX_SCATTERERS
 from sarflow.stages.model.geometry import Geometry
 from sarflow.stages.quantities import Acceleration, Decibels, Metres, Speed
 from sarflow.stages.simulate.bodies import Bodies, Body
-from sarflow.stages.simulate.radar_errors import RadarErrors, add_radar_errors
+from sarflow.stages.simulate.ground import Ground, add_ground
+from sarflow.stages.simulate.radar_errors import add_radar_errors
 from sarflow.stages.simulate.scene import (
     CLUTTER,
     ground_points,
@@ -48,7 +50,7 @@ class Mover(Body, Point):
     model_config = ConfigDict(from_attributes=True)  # so that a Point serves as one
 
 
-class Background(RadarErrors):
+class Background(Ground):
     """Still points and clutter."""
 
     still_points: tuple[Point, ...] = ()
@@ -57,8 +59,6 @@ class Background(RadarErrors):
     """Number of random still scatterers over the swath."""
     clutter_db: Decibels = Field(0.0, le=200)
     """Their total power, relative to a point of amplitude 1 (dB)."""
-    clutter_length: Metres = Field(150.0, gt=0)
-    """Their span along track (m)."""
 
 
 class MoverScene(Background, Mover):
@@ -126,6 +126,7 @@ def points_scene(
     )
     bodies.add_histories(scene, generator)
     add_radar_errors(scene, background, geometry, generator)
+    add_ground(scene, background, radar, generator)
     return scene
 
 
@@ -156,3 +157,24 @@ def movers_scene(radar: xr.Dataset, parameters: ManyMovers) -> xr.Dataset:
         for _ in range(parameters.random_movers)
     ]
     return points_scene(radar, parameters, [*parameters.movers, *drawn], generator)
+
+
+class GmtiScene(ManyMovers, Mover):
+    """One mover, and any others, on dense ground."""
+
+    snr_db: Decibels = Field(30.0, ge=-200, le=200)
+    """Integrated SNR in one channel of a point of amplitude 1 at the beam's peak (dB)."""
+    scr_db: Decibels | None = Field(None, ge=-100, le=100)
+    """That point's signal-to-clutter ratio after focusing (dB). It sets the SNR to `scr_db` + `cnr_db`."""
+
+
+def gmti_scene(radar: xr.Dataset, parameters: GmtiScene) -> xr.Dataset:
+    """As `movers_scene`, with one more mover at the top level, and the SNR stated for one channel."""
+    snr_db = parameters.snr_db
+    if parameters.scr_db is not None:
+        if parameters.cnr_db is None:
+            raise InputError("'scr_db' is the mover's power over the ground's. Give 'cnr_db' too.")
+        snr_db = parameters.scr_db + parameters.cnr_db
+    in_all_channels = snr_db + 10 * np.log10(radar.sizes.get("channel", 1))
+    changes = {"snr_db": in_all_channels, "movers": (parameters, *parameters.movers)}
+    return movers_scene(radar, parameters.model_copy(update=changes))

@@ -126,6 +126,8 @@ class AirborneRadar(Waveform):
     """Turn of the antenna about the vertical, positive ahead (rad). The scene centre turns with it."""
     antenna_length: Metres | None = Field(None, gt=0)
     """Length along track of the antenna (m); without it every point is lit evenly."""
+    receivers: tuple[Metres, ...] = Field((), max_length=64)
+    """Each receive channel's offset along x from the platform (m); without them it has one channel."""
     transmitter_position: tuple[Metres, Metres, Metres] | None = None
     """A separate transmitter's offset from the scene centre at slow time 0 (m)."""
     transmitter_velocity: tuple[Speed, Speed, Speed] = (0.0, 0.0, 0.0)
@@ -159,16 +161,17 @@ def airborne_radar(parameters: AirborneRadar) -> xr.Dataset:
         transmitter = (
             centre + parameters.transmitter_position + np.array(parameters.transmitter_velocity) * time
         )
+    if parameters.receivers:
+        receiver = receiver + np.outer(parameters.receivers, [1, 0, 0])[:, None]
     radar = radar_dataset(parameters, transmitter, receiver, centre)
     if parameters.antenna_length:
         # The beam is fixed to the platform; a block of pulses could not tell where it points.
-        along = Geometry.of(radar.assign(rx_position=radar["rx_position"].copy(data=steady))).along
+        along = Geometry.of(radar.assign(rx_position=(("pulse", "xyz"), steady))).along
         heading = np.cos(parameters.yaw) * along + np.sin(parameters.yaw) * np.cross(along, [0, 0, 1])
+        beam = centre - [np.mean(parameters.receivers or 0), 0, parameters.height]
         radar.attrs.update(
             antenna_length=parameters.antenna_length,
             antenna_heading=heading.tolist(),
-            antenna_squint_sine=float(
-                (centre - [0, 0, parameters.height]) @ heading / parameters.slant_range
-            ),
+            antenna_squint_sine=float(beam @ heading / np.linalg.norm(beam)),
         )
     return radar

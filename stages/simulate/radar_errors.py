@@ -2,15 +2,17 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from pydantic import Field
 
 from sarflow.stages.errors import InputError
 from sarflow.stages.labels import label
 from sarflow.stages.model.geometry import Geometry
-from sarflow.stages.quantities import Angle, Metres, Seconds
+from sarflow.stages.quantities import Angle, Decibels, Metres, Seconds
 from sarflow.stages.simulate.scene import Scene
 
 _USUAL_SWAY_PERIOD = 1.5  # apertures
+_RIPPLE_CYCLES = 2  # across the band
 
 
 class RadarErrors(Scene):
@@ -24,6 +26,14 @@ class RadarErrors(Scene):
     """The recorded `reference_range` less the true one, so that all seems this much farther (m)."""
     channel_phase_errors: tuple[Angle, ...] = ()
     """A phase that each receive channel adds to its echo (rad)."""
+    channel_gain_rms: Decibels = Field(0.0, ge=0, le=60)
+    """Rms of a gain that is drawn for each channel (dB)."""
+    channel_phase_rms: Angle = Field(0.0, ge=0)
+    """Rms of a phase that is drawn for each channel (rad)."""
+    channel_delay_rms: float = Field(0.0, ge=0, le=100)
+    """Rms of a delay that is drawn for each channel, in range cells."""
+    channel_ripple_rms: Angle = Field(0.0, ge=0, le=1)
+    """Rms of a phase ripple that is drawn for each channel, with two cycles across the band (rad)."""
 
 
 def add_radar_errors(
@@ -56,3 +66,32 @@ def add_radar_errors(
             )
         scene["channel_phase_error"] = ("channel", np.array(phases))
         label(scene, channel_phase_error=("rad", "phase that the channel adds"))
+    _add_mismatch(scene, errors, len(geometry.receiver), generator)
+
+
+def _add_mismatch(
+    scene: xr.Dataset, errors: RadarErrors, channels: int, generator: np.random.Generator
+) -> None:
+    sizes = errors.channel_gain_rms, errors.channel_phase_rms, errors.channel_delay_rms
+    if not any(sizes) and not errors.channel_ripple_rms:
+        return
+    gain_db, phase, delay = (size * generator.standard_normal(channels) for size in sizes)
+    scene["channel_gain"] = "channel", 10 ** (gain_db / 20) * np.exp(1j * phase)
+    scene["channel_delay"] = "channel", delay
+    ripple = errors.channel_ripple_rms * generator.standard_normal(2 * channels).view(complex)
+    scene["channel_ripple"] = "channel", ripple
+    label(
+        scene,
+        channel_gain=("1", "complex gain of the channel"),
+        channel_delay=("1", "delay of the channel, in range cells"),
+        channel_ripple=("rad", "complex amplitude of the channel's phase ripple"),
+    )
+
+
+def channel_transfer(scene: xr.Dataset, band: NDArray) -> NDArray:
+    """Each channel's transfer function (channel, frequency). `band` runs from -1/2 to 1/2 across the band."""
+    gain, delay, ripple = (
+        scene.variables[f"channel_{name}"].values[:, None] for name in ("gain", "delay", "ripple")
+    )
+    wave = (ripple * np.exp(2j * np.pi * _RIPPLE_CYCLES * band)).real
+    return (gain * np.exp(1j * (wave - 2 * np.pi * delay * band))).astype(np.complex64)

@@ -11,7 +11,8 @@ from sarflow.stages.contract import Parameters
 from sarflow.stages.model.geometry import Geometry
 from sarflow.stages.quantities import Metres, Speed
 from sarflow.stages.simulate.bodies import Bodies, Body
-from sarflow.stages.simulate.radar_errors import RadarErrors, add_radar_errors
+from sarflow.stages.simulate.ground import Ground, add_ground
+from sarflow.stages.simulate.radar_errors import add_radar_errors
 from sarflow.stages.simulate.scene import ground_points, ground_truth, random_phases, scene_dataset
 
 Offset = Annotated[tuple[Metres, ...], Field(min_length=2, max_length=3)]
@@ -38,7 +39,7 @@ class Ship(Body, _Course):
     """One rigid body at slow time 0."""
 
 
-class ShipScene(RadarErrors, Ship):
+class ShipScene(Ground, Ship):
     other_ships: tuple[Ship, ...] = ()
     """Further bodies, as tables with the same keys."""
 
@@ -78,6 +79,7 @@ def ship_scene(radar: xr.Dataset, parameters: ShipScene) -> xr.Dataset:
     )
     bodies.add_histories(scene, generator)
     add_radar_errors(scene, parameters, geometry, generator)
+    add_ground(scene, parameters, radar, generator)
     return scene
 
 

@@ -92,7 +92,11 @@ class Fleet:
 
     def residual(self, profiles: Profiles) -> Profiles:
         result = self.result
-        return profiles.without(result.histories, result.amplitudes, result.gains) if result else profiles
+        return (
+            profiles.plus(result.histories, -result.amplitudes[:, None] * result.gains)
+            if result
+            else profiles
+        )
 
 
 @dataclass(frozen=True)

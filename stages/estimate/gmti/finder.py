@@ -100,7 +100,7 @@ class BodyFinder:
         """The fleet with a new body about the seed (1, 5)."""
         body, noise = len(fleet), self.noise(fleet)
         single = fleet.adding(body, seed).fitted(self.profiles, noise)
-        if not self._has_more(single):
+        if not self.has_more(single):
             return single
         # Its neighbours pull one point's velocity off. The sharpness of them all does better.
         points = max(self._focused(single.frame(body)), key=lambda chip: sharpness(chip.image())).peaks(0)[
@@ -124,13 +124,13 @@ class BodyFinder:
                 self.profiles, noise, self.least(single)
             )
             bodies.append(self.grow(started, 0, most, wary=False) if len(started) else started)
-            if len(bodies[-1].states) > 1 and not self._has_more(bodies[-1]):
+            if len(bodies[-1].states) > 1 and not self.has_more(bodies[-1]):
                 most = len(bodies[-1].states)  # nothing is left, so a rival that needs more points cannot win
         price = min(map(self.least, bodies))
         best, *others = sorted(bodies, key=lambda each: -worth(each, price))
         return best, any(worth(best, price) - worth(each, price) < DECISIVE * noise for each in others)
 
-    def _has_more(self, fleet: Fleet) -> bool:
+    def has_more(self, fleet: Fleet) -> bool:
         """Whether the last body's surroundings hold a further point."""
         return (
             len(self.chip(self.residual_of(fleet), fleet.frame(len(fleet) - 1)).peaks(self.least(fleet))) > 0

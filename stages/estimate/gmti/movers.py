@@ -21,6 +21,7 @@ from sarflow.stages.estimate.rows import (
     clean_estimates,
 )
 from sarflow.stages.labels import note
+from sarflow.stages.model.clutter_spectrum import ClutterSpectrum, clutter_note
 from sarflow.stages.model.geometry import Geometry
 from sarflow.stages.model.profiles import Profiles
 
@@ -51,20 +52,22 @@ def fit_movers(profiles: xr.Dataset, parameters: MoverParameters, tasks: Tasks =
     found, summaries = search_in_strips(
         _search_strip, profiles, parameters, tasks, extent=parameters.max_length, along_track=True
     )
-    energies, drifts = zip(*summaries, strict=True)
+    energies, drifts, ratios = zip(*summaries, strict=True)
     rows = [each.detail for each in found]
     estimates = clean_estimates(profiles, rows, energies, parameters.max_targets, VARIABLES)
-    return note(estimates, *drift_note(drifts), *dominant_causes(rows))
+    return note(estimates, *clutter_note(profiles, max(ratios)), *drift_note(drifts), *dominant_causes(rows))
 
 
 def _search_strip(
     profiles: xr.Dataset, strip: RangeStrip, parameters: MoverParameters, tasks: Tasks
 ) -> Findings:
-    """The strip's targets. Its summary is the energy left by each pass, and the drift of the track."""
-    rounds = _Rounds(profiles, Profiles.of(profiles), strip, parameters, tasks)
+    """The strip's targets. Its summary is the energy left by each pass, the track's drift and the clutter."""
+    data = Profiles.of(profiles)
+    clutter = ClutterSpectrum.of(profiles, data)
+    rounds = _Rounds(profiles, clutter.whitened(data), strip, parameters, tasks)
     scene = calibrated(rounds.find, Geometry.of(profiles), parameters.tolerance, fewest=1)
     found = [target.finding(row) for target, row in zip(scene.targets, scene.point_rows(), strict=True)]
-    return Findings(found, (rounds.energies[0], scene.calibration.drift))
+    return Findings(found, (rounds.energies[0], scene.calibration.drift, clutter.ratio))
 
 
 @dataclass

@@ -19,6 +19,7 @@ from sarflow.stages.estimate.gmti.target import Target
 from sarflow.stages.estimate.rows import STEADY_VARIABLES, scatterer_variables
 from sarflow.stages.estimates import estimates_dataset
 from sarflow.stages.labels import note
+from sarflow.stages.model.clutter_spectrum import ClutterSpectrum, clutter_note
 from sarflow.stages.model.geometry import Geometry
 from sarflow.stages.model.profiles import Profiles
 from sarflow.stages.quantities import Decibels, Metres
@@ -51,20 +52,23 @@ def fit_ships(profiles: xr.Dataset, parameters: ShipParameters, tasks: Tasks = I
     found, summaries = search_in_strips(
         _search_strip, profiles, parameters, tasks, extent=parameters.max_length, along_track=True
     )
-    counts, drifts = zip(*summaries, strict=True)
+    counts, drifts, ratios = zip(*summaries, strict=True)
     rows = [each.detail for each in found[: parameters.max_targets]]
     estimates = estimates_dataset(profiles, rows, STEADY_VARIABLES, scatterer_variables(profiles, rows))
     if max(counts) >= parameters.max_scatterers > 1:
         note(estimates, f"The fit stopped at {max(counts)} points. Raise 'max_scatterers' to go on.")
-    return note(estimates, *drift_note(drifts), *dominant_causes(rows))
+    return note(estimates, *clutter_note(profiles, max(ratios)), *drift_note(drifts), *dominant_causes(rows))
 
 
 def _search_strip(profiles: xr.Dataset, strip: RangeStrip, parameters: ShipParameters, _: Tasks) -> Findings:
-    """The strip's bodies. Its summary is the count of their points, and the drift of the track."""
-    find = partial(_find_bodies, Profiles.of(profiles), strip, parameters)
+    """The strip's bodies. Its summary is the count of their points, the track's drift and the clutter."""
+    data = Profiles.of(profiles)
+    clutter = ClutterSpectrum.of(profiles, data)
+    find = partial(_find_bodies, clutter.whitened(data), strip, parameters)
     scene = calibrated(find, Geometry.of(profiles), parameters.tolerance)
     found = [target.finding(row) for target, row in zip(scene.targets, scene.body_rows(), strict=True)]
-    return Findings(found, (sum(len(each.detail["scatterer_x"]) for each in found), scene.calibration.drift))
+    count = sum(len(each.detail["scatterer_x"]) for each in found)
+    return Findings(found, (count, scene.calibration.drift, clutter.ratio))
 
 
 def _find_bodies(

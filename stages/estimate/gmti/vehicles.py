@@ -89,7 +89,7 @@ def _is_ground(seed: Target) -> bool:
     )
 
 
-def _is_short(body: Fleet, length: float) -> bool:
+def is_short(body: Fleet, length: float) -> bool:
     """Whether its brighter points lie within this length. Clutter would fill all that was searched."""
     places = body.states[body.energy > ANCHOR_SHARE * body.energy.max(), :2]
     return len(body.states) > 1 and bool(np.linalg.norm(places[:, None] - places, axis=-1).max() <= length)
@@ -173,7 +173,7 @@ def _best_compound(seed: Target, points: Points, finder: BodyFinder) -> Compound
             if (body.own_energy > _RESOLVED_SHARE * body.energy).all():
                 margin = -2 * terms * seed.noise
             better = body.score > fading.energy + margin and worth(body, price) > apart
-            if better and _is_short(body, finder.limits.max_length):
+            if better and is_short(body, finder.limits.max_length):
                 result = body.result
                 weights = result.amplitudes[:, None] * result.gains
                 return Compound(

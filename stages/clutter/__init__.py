@@ -1,0 +1,1 @@
+"""Clutter cancellation: channel balancing, DPCA and STAP."""
