@@ -175,3 +175,21 @@ def in_memory(recipe, settings=None, *wanted, given=None):
         if step.name not in done:
             done[step.name] = step.stage.load()([done[name] for name in step.inputs], step.parameters())
     return done
+
+
+# The recipe `gmti`, small enough to be quick.
+SMALL_GMTI = {
+    "radar.samples": 32,
+    "radar.pulses": 256,
+    "scene.range_offset": -20,
+    "scene.snr_db": 32,
+    "scene.movers": [
+        {"range_offset": 15, "along_track_offset": -30, "radial_velocity": -13, "amplitude": 0.7}
+    ],
+    "detect.max_radial_velocity": 20,
+    "detect.max_along_track_velocity": 20,
+}
+
+
+def gmti(settings=None, *wanted, given=None):
+    return in_memory("gmti", SMALL_GMTI | (settings or {}), *wanted, given=given)

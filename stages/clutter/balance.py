@@ -6,7 +6,6 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from sarflow.stages.clutter.window import middle_window
 from sarflow.stages.contract import stage
 from sarflow.stages.echo import axis_step
 from sarflow.stages.errors import InputError
@@ -18,7 +17,7 @@ from sarflow.stages.kernels.stap import adjoint
 from sarflow.stages.labels import label, note
 from sarflow.stages.model.clutter import Canceller, ClutterFrame
 from sarflow.stages.model.clutter_gates import ClutterGates
-from sarflow.stages.model.clutter_spectrum import FILLED_QUANTILE, NEGLIGIBLE
+from sarflow.stages.model.clutter_spectrum import FILLED_QUANTILE, NEGLIGIBLE, ClutterSpectrum, middle_window
 
 _TERMS = 17  # of the Legendre series across the band, at most
 _NODES = 64  # groups of range frequencies
@@ -43,15 +42,15 @@ def channel_mismatch(profiles: xr.Dataset) -> xr.Dataset:
 
     Returns `gain` (dB), `phase` (rad) and `delay` (s) on `channel`, and the whole `series` (channel, term).
     """
-    window, spectrum = middle_window(profiles)
-    frame, series, notes = spectrum.frame, np.zeros((len(spectrum.frame.lead), _TERMS), complex), []
+    window, notes = middle_window(profiles), []
+    series = np.zeros((profiles.sizes.get("channel", 1), _TERMS), complex)
     if len(series) > 1:
-        gates = ClutterGates.of(window, Canceller(steered=spectrum.steered))
+        gates = ClutterGates.of(window, Canceller(steered=ClutterSpectrum.of(window).steered))
         if len(silent := np.flatnonzero(~gates.samples.any(axis=(1, 2)))) and gates.samples.any():
             raise InputError(f"channel {silent[0]} of the echo holds only zeros. Leave it out.")
         spectra = fft.fft(gates.spectra(gates.samples))
         band = _band(window)
-        found = _fitted_series(spectra[_main_beam(spectra, band, frame)], band)
+        found = _fitted_series(spectra[_main_beam(spectra, band, gates.frame)], band)
         if found is None:
             notes.append(NO_CLUTTER)
         else:

@@ -1,18 +1,22 @@
 """Training the clutter's covariance, and cancelling the clutter by post-Doppler STAP or by DPCA."""
 
-from itertools import pairwise
-
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from pydantic import Field
 
-from sarflow.stages.clutter.window import middle_window
 from sarflow.stages.contract import IN_PLACE, Parameters, Tasks, stage
 from sarflow.stages.errors import InputError
 from sarflow.stages.labels import label
-from sarflow.stages.model.clutter import Canceller, Covariance, Training
-from sarflow.stages.model.clutter_gates import SHIFT_GATES, ClutterGates, gates_per_cell, range_period
+from sarflow.stages.model.clutter import Canceller, Training
+from sarflow.stages.model.clutter_gates import (
+    SHIFT_GATES,
+    ClutterGates,
+    gates_per_cell,
+    range_period,
+    tile_edges,
+)
+from sarflow.stages.model.clutter_spectrum import ClutterSpectrum, middle_window
 from sarflow.stages.model.gates import range_gates
 
 _WHOLE = ("channel", "pulse", "range_frequency")
@@ -43,26 +47,23 @@ def clutter_covariance(
     Returns `clutter_covariance` (tile, clutter_doppler, row, column), with each tile's `tile_range` (m).
     Doppler (Hz) is 0 for the ground in the middle of the beam.
     """
-    steered = middle_window(profiles)[1].steered
-    canceller = Canceller(guard_cells=parameters.guard_cells, steered=steered)
-    count = profiles.sizes["range"]
-    tiles = max(1, round(count / (parameters.training_cells * gates_per_cell(profiles))))
-    edges = np.linspace(0, count, tiles + 1).astype(int)
+    steered = ClutterSpectrum.of(middle_window(profiles)).steered
+    canceller = Canceller(**parameters.model_dump(), steered=steered)
+    edges = tile_edges(profiles.sizes["range"], parameters.training_cells * gates_per_cell(profiles))
+    cells, tiles = np.diff(edges).mean() / gates_per_cell(profiles), len(edges) - 1
     at_once = max(1, _TASK_SAMPLES * tiles // profiles.variables["echo"].size)
     lots = [edges[first : first + at_once + 1] for first in range(0, tiles, at_once)]
-    trained = [
-        each for lot in tasks.map(_train_tiles, lots, tasks.share(profiles), canceller) for each in lot
-    ]
-    matrices = np.array([covariance.matrices for _, covariance in trained])
+    trained = tasks.map(_train_tiles, lots, tasks.share(profiles), canceller, cells)
+    matrices = np.array([each.matrices for lot in trained for each in lot.covariances])
     dataset = xr.Dataset(
         {
             "clutter_covariance": (("tile", "clutter_doppler", "row", "column"), matrices),
-            "tile_range": ("tile", [middle for middle, _ in trained]),
+            "tile_range": ("tile", np.concatenate([lot.slant_ranges for lot in trained])),
         },
-        {"clutter_doppler": trained[0][1].doppler},
+        {"clutter_doppler": trained[0].covariances[0].doppler},
         {
             "tile_period": range_period(profiles),
-            "guard_cells": canceller.guard_cells,
+            **parameters.model_dump(),
             "steered_beam": int(steered),
         },
     )
@@ -74,9 +75,7 @@ def clutter_covariance(
     )
 
 
-def _train_tiles(
-    edges: NDArray, profiles: xr.Dataset, canceller: Canceller
-) -> list[tuple[float, Covariance]]:
+def _train_tiles(edges: NDArray, profiles: xr.Dataset, canceller: Canceller, cells: float) -> Training:
     count, first = profiles.sizes["range"], 0
     if edges[-1] - edges[0] + 2 * SHIFT_GATES >= count:
         part = profiles.compute()
@@ -84,13 +83,7 @@ def _train_tiles(
         first = edges[0] - SHIFT_GATES if range_period(profiles) else max(0, edges[0] - SHIFT_GATES)
         part = range_gates(profiles, first, edges[-1] + SHIFT_GATES)
     gates = ClutterGates.of(part, canceller)
-    spectra = gates.spectra(gates.samples)
-    # Tiles differ by a gate at most, and must share their Doppler groups.
-    cells = count / max(1, round(count / (edges[1] - edges[0]))) / gates_per_cell(profiles)
-    return [
-        (gates.middle(slice(start, end)), gates.trained(spectra[..., start:end], cells))
-        for start, end in pairwise(edges - first)
-    ]
+    return gates.training(gates.spectra(gates.samples), edges - first, cells)
 
 
 @stage(whole=_WHOLE, overlap={"range": SHIFT_GATES})

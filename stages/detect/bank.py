@@ -17,7 +17,7 @@ from sarflow.stages.detect.limits import GmtiLimits, require_affordable
 from sarflow.stages.kernels.cfar import censored_mean, distinct_share, highest_cells, training_mean
 from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.signal import phasor, power
-from sarflow.stages.model.clutter_gates import ClutterGates
+from sarflow.stages.model.clutter_gates import ClutterGates, tile_edges
 from sarflow.stages.model.motion import ACROSS, ALONG, Movers
 
 # Each step loses under 1 dB at worst, and a third of that on average.
@@ -335,7 +335,7 @@ class Bank:
         cell = self.gates.spacing * self.gates.gates_per_cell
         groups = int(np.ptp(self.curvatures) * self._lit_time**2 / 8 / (_CURVATURE_WALK * cell)) + 1
         count, columns = len(self.slant_ranges), self._outputs % self._length
-        edges = np.linspace(0, count, max(1, round(len(self.band) / _TILE_CELLS)) + 1).astype(int)
+        edges = tile_edges(count, _TILE_CELLS * count / len(self.band))
         tiles = list(map(slice, edges[:-1], edges[1:]))
         spread = np.zeros((count, len(self._time)), np.complex64)
         padded = np.zeros((np.diff(edges).max(), self._length), np.complex64)

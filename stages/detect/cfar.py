@@ -27,7 +27,6 @@ COLUMNS = (
     "y_position",
     "range_rate",
 )
-_TILE_CELLS = 64
 _GHOST = 0.6  # cells: a peak's amplitude, under any other motion, falls off as this over the distance
 _LEAK = 0.2  # of a still point's amplitude, into the filters of movers
 _MAIN_LOBE = 1.5  # cells
@@ -151,7 +150,7 @@ def _search_strip(cancelled: xr.Dataset, strip: RangeStrip, limits: GmtiLimits, 
         spectra = gates.filtered(gates.spectra(gates.samples, tapered=False), Training.stored_in(cancelled))
     else:
         spectra = gates.spectra(gates.samples)
-        spectra = gates.filtered(spectra, gates.retrained(spectra, _TILE_CELLS), times=2)
+        spectra = gates.filtered(spectra, gates.training(spectra), times=2)
     detections, threshold = detector.detect(gates.from_spectra(spectra))
     return Findings([_finding(each, model, strip) for each in detections], threshold)
 

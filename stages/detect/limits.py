@@ -42,6 +42,8 @@ class CleanLimits(StripLimits, SearchLimits):
     """Most points to find."""
     dynamic_range_db: Decibels = Field(35.0, gt=0, le=200)
     """Points this far below the strongest are not sought (dB): no model of a pulse is better than that."""
+    max_clutter_points: int | None = Field(None, ge=1, le=10_000)
+    """Points at rest, or inside the clutter's band, at which a strip's search stops; by default 6 on dense ground."""
     exhaustive: bool = False
     """Search the whole swath coherently in every case. If not, that is done only when a quick screening by
     power finds nothing, so a further target needs about 4 dB more to be found."""

@@ -34,6 +34,7 @@ class Placement(NamedTuple):
     losses: NDArray  # log-likelihood that each loses to the highest
     sparse: bool  # the baselines have grating lobes, so a phase error between channels can pass for a place
     abreast: bool  # the echo gives no reason to leave the offset 0
+    allows_abreast: bool = True  # the offset 0 is not ruled out
 
     def spread(self, prior: float) -> float:
         """The rms offset (m) that the echo leaves possible, if one of `prior` rms was expected."""
@@ -100,9 +101,17 @@ def locate(
     order = np.argsort(losses + (offsets / span) ** 2 * DECISIVE)
     sparse = channels > 1 and np.ptp(offsets) > lobe / 2
     weak = errors[order[0]] > _WEAK_SHARE * model.offset_spread
-    abreast = (sparse or weak) and heights.max() - explained(np.zeros(1))[0] < DECISIVE
+    allowed = bool(heights.max() - explained(np.zeros(1))[0] < DECISIVE)
     parameters = model.moved_along(start, offsets[order[:1]].clip(-span, span))[0]
-    return Placement(parameters, offsets[order], errors[order], losses[order], sparse, abreast)
+    return Placement(
+        parameters,
+        offsets[order],
+        errors[order],
+        losses[order],
+        sparse,
+        (sparse or weak) and allowed,
+        allowed,
+    )
 
 
 def _other_speeds(model: Movers, state: NDArray) -> NDArray:

@@ -113,6 +113,8 @@ class Search:
         cells = np.count_nonzero(~outside) * profiles.spacing / profiles.resolution
         extents = search_extents(cells, profiles.wavenumber, np.ptp(geometry.time), spans)
         threshold = detection_threshold(extents, limits.false_alarm_rate * part.share)
+        if profiles.passband:  # clutter that is too weak to whiten still adds up over the channels
+            threshold *= len(geometry.receiver)
         return cls(model, strips, slots, interval, outside, threshold)
 
     @property

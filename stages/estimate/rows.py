@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sarflow.stages.estimates import STOPPED, estimates_dataset, strongest_first
 from sarflow.stages.kernels.detection import explained_at_rest
 from sarflow.stages.labels import note
+from sarflow.stages.model.clutter_spectrum import ClutterSpectrum, clutter_note, clutter_remedy, middle_window
 from sarflow.stages.model.motion import QUANTITIES, GroundModel
 
 _SUFFIXES = ("", "_std", "_systematic")
@@ -23,6 +24,8 @@ INSEPARABLE = "along-track velocity and radial acceleration cannot be separated"
 UNDETERMINED = "the along-track velocity is not determined"
 AMBIGUOUS = "the Doppler ambiguity is not resolved: the range walk is too small"
 UNRESOLVED = "a neighbour has nearly the same echo, so the two may be one, or cancel each other"
+MAY_BE_GROUND = "it lies among bright clutter of the same Doppler, and may be part of it"
+UNCANCELLED = "it lies in clutter that this method does not cancel, so its errors may be too small"
 MIRRORED = "an along-track velocity faster than the platform's fits as well"
 
 Row = dict[str, Any]
@@ -48,6 +51,22 @@ def clean_estimates(
     if len(rows) >= max_targets > 1:
         note(estimates, f"{STOPPED} at {len(rows)} points. Raise 'max_targets' to look for more.")
     return estimates
+
+
+def stopped_by_clutter(profiles: xr.Dataset, key: str) -> str:
+    return (
+        f"{STOPPED} at the brightest ground: the scene is clutter-limited, and weaker movers are not sought. "
+        f"Raise '{key}' to go on. {clutter_remedy(profiles)}"
+    )
+
+
+def marked_if_cluttered(estimates: xr.Dataset, profiles: xr.Dataset) -> xr.Dataset:
+    """For an estimator that assumes white noise: a note, and a flag on every row, if dense ground fills the echo."""
+    notes = clutter_note(profiles, ClutterSpectrum.of(middle_window(profiles)).ratio)
+    if notes:
+        flags = estimates["flag"].values
+        flags[:] = ["; ".join(filter(None, [each, UNCANCELLED])) for each in flags]
+    return note(estimates, *notes)
 
 
 def scatterer_variables(profiles: xr.Dataset, rows: list[Row]) -> dict[str, tuple]:

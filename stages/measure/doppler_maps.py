@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sarflow.stages.clutter.window import middle_window
 from sarflow.stages.contract import stage
 from sarflow.stages.kernels.signal import power
 from sarflow.stages.kernels.stap import adjoint, group_covariance, matrix_power
 from sarflow.stages.labels import label
 from sarflow.stages.model.clutter import Canceller
 from sarflow.stages.model.clutter_gates import ClutterGates
+from sarflow.stages.model.clutter_spectrum import ClutterSpectrum, middle_window
 
 _MOST_GROUPS = 256  # of Doppler bins
 _ANGLES = 121
@@ -25,10 +25,10 @@ def doppler_maps(profiles: xr.Dataset, cancelled: xr.Dataset) -> xr.Dataset:
     "after". With several channels, `angle_doppler` (state, angle, doppler) is Capon's spectrum n / (a^H R^-1 a),
     in which still ground is a ridge. `clutter_db` and `residual_db` are the main beam's power before and after.
     """
-    window, spectrum = middle_window(profiles)
-    gates = ClutterGates.of(window, Canceller(steered=spectrum.steered))
+    window = middle_window(profiles)
+    gates = ClutterGates.of(window, Canceller(steered=ClutterSpectrum.of(window).steered))
     frame, before = gates.frame, gates.spectra(gates.samples)
-    samples = middle_window(cancelled)[0]["echo"].values
+    samples = middle_window(cancelled)["echo"].values
     samples = samples.reshape(-1, *samples.shape[-2:])
     after = before
     if samples.shape == gates.samples.shape:

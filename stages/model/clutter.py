@@ -179,6 +179,7 @@ class Canceller:
     method: str = "doppler"  # "stap", "dpca", or the same weight for every channel
     loading: float = 0.0  # of the noise power
     guard_cells: int = 2
+    training_cells: int = 64
     steered: bool = False
 
     @classmethod
@@ -187,8 +188,10 @@ class Canceller:
         steered = bool(cancelled.attrs.get("steered_beam", "antenna_length" not in cancelled.attrs))
         if "clutter_covariance" not in cancelled.variables:
             return cls(steered=steered)
-        attributes = cancelled.attrs
-        return cls(attributes["canceller"], attributes["loading"], attributes["guard_cells"], steered)
+        keys = ("loading", "guard_cells", "training_cells")
+        return cls(
+            cancelled.attrs["canceller"], steered=steered, **{key: cancelled.attrs[key] for key in keys}
+        )
 
     def weights(self, covariance: Covariance, doppler: NDArray) -> NDArray:
         """Hermitian matrices (bin, channel, channel) that leave white noise of the power `covariance.noise`."""

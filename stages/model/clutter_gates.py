@@ -1,6 +1,7 @@
 """Range gates on their way into the clutter's frame, through a canceller, and back."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -46,10 +47,6 @@ class ClutterGates:
             samples, frame, canceller, ranges, frame.baseline_phase(ranges), spacing, gates_per_cell(profiles)
         )
 
-    def middle(self, gates: slice) -> float:
-        """The slant range halfway across these gates, also where periodic profiles wrap."""
-        return float(self.slant_ranges[gates.start] + (gates.stop - 1 - gates.start) / 2 * self.spacing)
-
     def slant_range(self, history: NDArray) -> float:
         """That of the still ground among which a target with these ranges (row,) lies."""
         frame = self.frame
@@ -85,16 +82,16 @@ class ClutterGates:
             matrices=covariance_without_movers(spectra, edges[:-1], guard) / max(filled, 1e-30),
         )
 
-    def retrained(self, spectra: NDArray, cells: float) -> Training:
-        """A covariance for each tile of about so many range cells."""
-        count = spectra.shape[-1]
-        tiles = max(1, round(count / (cells * self.gates_per_cell)))
-        edges = np.linspace(0, count, tiles + 1).astype(int)
-        parts = list(map(slice, edges[:-1], edges[1:]))
-        covariances = tuple(
-            self.trained(spectra[..., part], count / tiles / self.gates_per_cell) for part in parts
-        )
-        return Training(np.array([self.middle(part) for part in parts]), covariances)
+    def training(
+        self, spectra: NDArray, edges: NDArray | None = None, cells: float | None = None
+    ) -> Training:
+        """A covariance for each tile between these gates, of about so many cells; by default over all gates."""
+        if edges is None:
+            edges = tile_edges(spectra.shape[-1], self.canceller.training_cells * self.gates_per_cell)
+        cells = cells or float(np.diff(edges).mean()) / self.gates_per_cell
+        middles = self.slant_ranges[edges[:-1]] + (np.diff(edges) - 1) / 2 * self.spacing
+        covariances = tuple(self.trained(spectra[..., start:end], cells) for start, end in pairwise(edges))
+        return Training(middles, covariances)
 
     def filtered(self, spectra: NDArray, training: Training, times: int = 1) -> NDArray:
         """Aligned spectra through each tile's weights, so many times."""
@@ -112,6 +109,11 @@ def _shifted(samples: NDArray, gates: NDArray) -> NDArray:
         return samples
     ramp = phasor(2 * np.pi * gates[..., None] * fft.fftfreq(samples.shape[-1]))
     return fft.ifft(fft.fft(samples) * ramp, overwrite_x=True)
+
+
+def tile_edges(gates: int, width: float) -> NDArray:
+    """The gates at which even tiles of about this width start, and the end of the last."""
+    return np.linspace(0, gates, max(1, round(gates / width)) + 1).astype(int)
 
 
 def gates_per_cell(profiles: xr.Dataset) -> float:

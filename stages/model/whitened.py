@@ -75,6 +75,14 @@ class WhitenedProfiles(Profiles):
         passed = power(self._whitened(signals.T.astype(np.complex64))).sum(axis=0, dtype=float)
         return np.maximum(passed / np.maximum((gains**2).sum(axis=1), 1e-300), 1e-12)
 
+    def ground_share(self, histories: NDArray, gains: NDArray) -> float:
+        """The share of a point's whitened energy that lies along the ground's own direction, bin by bin."""
+        signal = gains * self._carriers(histories, np.zeros(1))[0]
+        whitened = self._whitened(signal.T).reshape(len(self.weights), -1)
+        ground = self.weights.sum(axis=-1)
+        along = power((ground.conj() * whitened).sum(axis=1)) / np.maximum(power(ground).sum(axis=1), 1e-12)
+        return float(along.sum() / max(power(whitened).sum(), 1e-300))
+
     @cached_property
     def noise_power(self) -> float:
         return self.noise

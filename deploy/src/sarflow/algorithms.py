@@ -18,16 +18,21 @@ from sarflow.stages.kernels import (
     quality,
     wigner,
 )
+from sarflow.stages.kernels.cfar import cell_averaging_factor, training_mean
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.fractional_fourier import fractional_fourier
 from sarflow.stages.kernels.point_response import MAX_OCCUPANCY
 from sarflow.stages.kernels.polynomial_fourier import polynomial_fourier
 from sarflow.stages.kernels.signal import phasor, row_blocks, upsample
+from sarflow.stages.kernels.stap import adaptive_power, dpca_projection
+from sarflow.stages.limits import MAX_AXIS
 
 __all__ = [
     "backproject",
+    "cfar",
     "contrast",
     "csmusic",
+    "dpca",
     "entropy",
     "frft",
     "keystone",
@@ -36,6 +41,7 @@ __all__ = [
     "pga",
     "point_response",
     "pulse_compress",
+    "stap",
     "wigner_ville",
 ]
 
@@ -514,6 +520,170 @@ def point_response(cut: ArrayLike, spacing: float = 1.0) -> quality.PointRespons
     if cut.ndim != 1:
         raise InputError(f"cut has the shape {cut.shape}. Give one row or column through the point.")
     return quality.point_response(cut, _positive("spacing", spacing))
+
+
+def dpca(echo: ArrayLike, leads: ArrayLike, prf: float) -> NDArray:
+    """Displaced phase centre antenna: delay each channel by its lead, and subtract their mean from each.
+
+    The delays are circular and need not be whole pulses. Clutter is left in the first and last few pulses.
+
+    Parameters
+    ----------
+    echo : (channel, ..., pulse)
+        Balanced channels along one straight track, with the clutter's Doppler within half the PRF of 0.
+    leads : (channel,)
+        How much sooner each channel sees the ground (s). With one transmitter on the platform, it is the
+        receiver's offset along track over twice the speed.
+    prf : float
+        In Hz.
+
+    Returns
+    -------
+    cancelled : (channel, ..., pulse)
+
+    References
+    ----------
+    Ward, "Space-Time Adaptive Processing for Airborne Radar" (1994), MIT Lincoln Laboratory report 1015.
+
+    Examples
+    --------
+    >>> leads = np.array([0, 1.3e-3])
+    >>> time = np.arange(100) / 1000
+    >>> ground = np.exp(2j * np.pi * 50 * (time + leads[:, None]))
+    >>> bool(abs(dpca(ground, leads, 1000)).max() < 1e-5)
+    True
+    """
+    echo, leads = _samples("echo", echo), _reals("leads", leads, dimensions=1)
+    if echo.ndim < 2 or not len(echo) == len(leads) > 1:
+        raise InputError(f"echo {echo.shape} needs two or more channels first, and one lead for each.")
+    doppler = fft.fftfreq(echo.shape[-1], 1 / _positive("prf", prf))
+    aligned = np.moveaxis(fft.fft(echo), 0, -1) * phasor(-2 * np.pi * np.outer(doppler, leads))
+    return fft.ifft(np.moveaxis(aligned @ dpca_projection(len(leads)).astype(np.float32), -1, 0))
+
+
+def stap(
+    echo: ArrayLike,
+    steering: ArrayLike,
+    doppler: ArrayLike,
+    prf: float,
+    bins: int = 3,
+    guard_cells: int = 2,
+    loading: float = 1.0,
+) -> NDArray:
+    """Post-Doppler space-time adaptive processing: the adaptive matched filter |s^H R^-1 x|^2 / (s^H R^-1 s).
+
+    x holds all channels in a few neighbouring Doppler bins. R is trained for each range cell on all others.
+
+    Parameters
+    ----------
+    echo : (channel, range, pulse)
+        Range profiles, short enough that a target stays in its cell.
+    steering : (..., channel)
+        A target's complex gain in each channel, for each direction to look in.
+    doppler : (frequency,)
+        In Hz. A target goes as exp(+j 2 pi doppler t).
+    prf : float
+        In Hz.
+    bins : int
+        Doppler bins that adapt together. As many as there are pulses gives the fully adaptive filter.
+    guard_cells : int
+        Range cells on each side that are left out of a cell's training.
+    loading : float
+        Added to R's diagonal, in units of its median eigenvalue.
+
+    Returns
+    -------
+    power : (..., range, frequency)
+        Its mean is near 1 in clutter and noise.
+
+    References
+    ----------
+    Ward, "Space-Time Adaptive Processing for Airborne Radar" (1994), MIT Lincoln Laboratory report 1015.
+
+    Examples
+    --------
+    >>> random = np.random.default_rng(0)
+    >>> echo = random.normal(size=(4, 200, 16, 2)) @ [1, 1j]
+    >>> echo += 100 * random.normal(size=(200, 16))  # ground from broadside, at every Doppler
+    >>> steering = np.exp(1j * np.arange(4))
+    >>> echo[:, 70] += 3 * np.outer(steering, np.exp(2j * np.pi * 250 * np.arange(16) / 1000))
+    >>> power = stap(echo, steering, [0, 125, 250], 1000)
+    >>> tuple(map(int, np.unravel_index(power.argmax(), power.shape)))
+    (70, 2)
+    """
+    echo, steering = _numbers("echo", echo).astype(complex), _numbers("steering", steering)
+    if echo.ndim != 3 or steering.shape[-1:] != echo.shape[:1]:
+        raise InputError(f"echo {echo.shape} must be (channel, range, pulse), and steering (..., channel).")
+    _, gates, pulses = echo.shape
+    bins, guard_cells = _count("bins", bins, 1, pulses), _count("guard_cells", guard_cells, 0, gates // 2 - 1)
+    loading = float(_reals("loading", loading, dimensions=0))
+    if loading < 0:
+        raise InputError(f"loading cannot be negative, as {loading:g} is.")
+    offsets = np.arange(bins) - bins // 2
+    looks = np.kron(steering.reshape(-1, len(echo)), offsets == 0)
+    planes = []
+    for cycles in _reals("doppler", np.atleast_1d(doppler), dimensions=1) / _positive("prf", prf):
+        filters = np.exp(-2j * np.pi * np.outer(np.arange(pulses), cycles + offsets / pulses))
+        snapshots = (echo @ filters).swapaxes(1, 2).reshape(-1, gates)
+        planes.append(adaptive_power(snapshots, looks, guard_cells, loading))
+    return np.stack(planes, axis=-1).reshape(*steering.shape[:-1], gates, -1)
+
+
+def cfar(
+    power: ArrayLike, false_alarm_rate: float, guard_cells: ArrayLike = 2, training_cells: ArrayLike = 8
+) -> tuple[NDArray, NDArray]:
+    """Cell-averaging detection at a constant false-alarm rate, in any number of dimensions.
+
+    Parameters
+    ----------
+    power : array
+        Squared magnitudes. The rate holds where they are independent and exponential.
+    false_alarm_rate : float
+        For each cell.
+    guard_cells, training_cells : int, or one for each axis
+        On each side of a cell: those left out, and those beyond them that are averaged. Near an edge there
+        are fewer, and the threshold allows for that.
+
+    Returns
+    -------
+    detected, threshold : arrays of the same shape
+
+    References
+    ----------
+    Richards, "Fundamentals of Radar Signal Processing" (2005), McGraw-Hill.
+
+    Examples
+    --------
+    >>> power = np.random.default_rng(0).exponential(size=1000) * np.linspace(1, 100, 1000)
+    >>> power[20] = 150
+    >>> np.flatnonzero(cfar(power, 1e-6)[0]).tolist()
+    [20]
+    """
+    power = _reals("power", power)
+    if not power.ndim or power.min() < 0:
+        raise InputError("power must be an array with no negative value. Give squared magnitudes, not dB.")
+    rate = _positive("false_alarm_rate", false_alarm_rate)
+    if rate >= 1:
+        raise InputError(f"false_alarm_rate must be below 1, not {rate:g}.")
+    guard = _counts("guard_cells", guard_cells, power.ndim)
+    level, counts = training_mean(power, guard, _counts("training_cells", training_cells, power.ndim))
+    if not counts.all():
+        raise InputError("a cell has no training cells. Lower guard_cells, or raise training_cells.")
+    threshold = level * cell_averaging_factor(counts, rate)
+    return power > threshold, threshold
+
+
+def _count(name: str, value: object, least: int, most: int) -> int:
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+    return int(value)
+
+
+def _counts(name: str, values: ArrayLike, axes: int) -> list[int]:
+    given = np.ravel(values).tolist()
+    if len(given) not in (1, axes):
+        raise InputError(f"{name} must be one number, or one for each of the {axes} axes.")
+    return [_count(name, each, 0, MAX_AXIS) for each in given] * (axes // len(given))
 
 
 def _numbers(name: str, values: ArrayLike) -> NDArray:

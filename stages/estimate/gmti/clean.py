@@ -22,7 +22,9 @@ from sarflow.stages.detect.strips import RangeStrip
 from sarflow.stages.detect.track_search import Search
 from sarflow.stages.estimate.gmti.points import Points, interacting_groups
 from sarflow.stages.estimate.greedy import Passes, run_passes, with_state
-from sarflow.stages.model.likelihood import MAX_SNR
+from sarflow.stages.model.clutter_spectrum import MOST_ON_GROUND, in_clutter_band
+from sarflow.stages.model.likelihood import MAX_SNR, fit_history
+from sarflow.stages.model.motion import Movers, StillPoints
 from sarflow.stages.model.profiles import Profiles
 
 LEFTOVER_SHARE = 0.25  # of a point's energy: the most that its subtraction is taken to leave
@@ -31,6 +33,8 @@ _LEFTOVER_CYCLES = (
 )
 _FRUITLESS_PASSES = 2
 _RIM_PASSES = 3  # in which the true targets on a strip's rim are found
+_MOST_AT_REST = 24  # points, where no dense ground shows
+_AT_REST_PHASE = 0.1  # rad^2: real scatterers at rest, pulled by their neighbours, depart by less
 _MIN_OWN_SHARE = 0.05  # of a point's energy; with less, it and a neighbour merely cancel each other
 
 
@@ -95,6 +99,8 @@ def clean(
         points, progress = state.points, state.progress
         if len(points) >= limits.max_targets or not profiles.live.any():
             return None
+        if is_clutter_limited(points, model, profiles, limits):
+            return None
         if len(progress.residual_energy) > _RIM_PASSES:
             progress = replace(progress, refused=progress.refused | rim)
         advanced = None
@@ -118,6 +124,23 @@ def clean(
     start = _State(Points.unsubtracted(np.empty((0, model.size)), np.empty(0)), fresh, profiles)
     last = run_passes(start, advance, Passes(tasks, partial(_pass_dataset, dataset), restore))
     return last.points, last.residual, last.progress.residual_energy
+
+
+def is_clutter_limited(points: Points, model: Movers, profiles: Profiles, limits: CleanLimits) -> bool:
+    """Whether so many of the points may be ground that weaker ones would be too."""
+    most = limits.max_clutter_points or (MOST_ON_GROUND if profiles.passband else _MOST_AT_REST)
+    if len(points) < most:
+        return False
+    histories, pattern = points.histories(model)
+    if profiles.passband:
+        return bool(np.count_nonzero(in_clutter_band(profiles, histories)) >= most)
+    still = StillPoints(model.geometry, model.wavenumber, model.max_speed)
+    places = model.states(points.parameters.reshape(1, -1))[0, :, :2]
+    errors = [
+        fit_history(still, place, history, model.wavenumber, gain**2)[1]
+        for place, history, gain in zip(places, histories, pattern, strict=True)
+    ]
+    return bool(np.count_nonzero(np.array(errors) < _AT_REST_PHASE) >= most)
 
 
 def noise_power(residual: Profiles, points: Points, strip: RangeStrip) -> float:

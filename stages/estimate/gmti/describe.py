@@ -19,6 +19,7 @@ from sarflow.stages.model.likelihood import Fit, evaluate, fit_history, standard
 from sarflow.stages.model.motion import QUANTITIES, Movers
 from sarflow.stages.model.profiles import Profiles
 
+_POSITION = [QUANTITIES.index("x_position"), QUANTITIES.index("y_position")]
 _RESOLVED_SHARE = 0.2  # of a point's energy, that no other point could explain
 
 
@@ -74,10 +75,12 @@ def _describe_group(group: Points, model: Movers, residual: Profiles, noise: flo
             steady[point] = 0
             alone = histories, np.vstack([subtracted, -steady])
             placement = locate(model, residual, state, noise, alone)
-            if placement.abreast:
+            # The pattern shows the place only times the speed past the radar, which may be unknown.
+            vague = np.hypot(*errors[point, _POSITION]) > model.offset_spread and placement.allows_abreast
+            if placement.abreast or vague:
                 lone = Points.unsubtracted(_abreast(model, state)[None], group.ambiguous[[point]])
                 [target] = _describe_group(lone, replace(model, placed=False), residual.plus(*alone), noise)
-                targets.append(replace(target, placement=placement))
+                targets.append(replace(target, placement=placement if placement.abreast else None))
                 continue
         own, energy = slice(point, point + 1), float(result.energy[point])
         misfit = measure_misfit(

@@ -30,6 +30,8 @@ _FIRST_POINTS = 6  # of a vehicle: a chip with more peaks of one height is out o
 _HOPELESS = 0.1  # of the best sharpness: an ambiguity that blurs the body more is not tried
 _SPLITS = (3.0, 5.0)  # rad at the aperture's ends
 _AMBIGUITIES_FOCUSED = 2
+_SURROUNDINGS = 3  # vehicle lengths to each side
+_BRIGHT_SHARE = 0.01  # of the brightest cell
 _CLEARED = 0.1  # of the level around a point, that may be left once its body is taken out
 
 
@@ -135,6 +137,14 @@ class BodyFinder:
         return (
             len(self.chip(self.residual_of(fleet), fleet.frame(len(fleet) - 1)).peaks(self.least(fleet))) > 0
         )
+
+    def is_isolated(self, frame: NDArray) -> bool:
+        """Whether the bright cells about this frame lie mostly within one vehicle. Rough ground has them all over."""
+        image = Chip.of(self.profiles, self.search, frame, _SURROUNDINGS * self.limits.max_length).image()
+        margins = [size // _SURROUNDINGS for size in image.shape]
+        inside = image[tuple(slice(margin, -margin or None) for margin in margins)]
+        level = max(_BRIGHT_SHARE * inside.max(), self.least(self.empty))
+        return bool(np.count_nonzero(image > level) <= 2 * np.count_nonzero(inside > level))
 
     def _pairs(self, fleet: Fleet, single: Fleet) -> list[Fleet]:
         """Two lone points whose Doppler lines cross can pass for one body of many. Try them as such."""

@@ -16,6 +16,7 @@ from sarflow.stages.estimate.gmti.target import FROM_PLACE, Target
 from sarflow.stages.estimate.misfit import DISCORDANT, measure_misfit
 from sarflow.stages.estimate.rows import (
     STEADY_VARIABLES,
+    marked_if_cluttered,
     withhold,
 )
 from sarflow.stages.estimate.tolerances import Budget, Tolerances
@@ -58,7 +59,7 @@ def fit_formation(profiles: xr.Dataset, gates: xr.Dataset, parameters: Formation
     for row in rows:
         if DISCORDANT in row["flag"]:
             withhold(row, *FROM_PLACE)
-    estimates = estimates_dataset(profiles, rows, STEADY_VARIABLES)
+    estimates = marked_if_cluttered(estimates_dataset(profiles, rows, STEADY_VARIABLES), profiles)
     return note(estimates, *drift_note([scene.calibration.drift]), *dominant_causes(rows))
 
 

@@ -11,14 +11,15 @@ from sarflow.stages.detect.strips import Findings, RangeStrip, search_in_strips
 from sarflow.stages.detect.track_search import Search
 from sarflow.stages.estimate.budget import dominant_causes
 from sarflow.stages.estimate.gmti.calibration import calibrated, drift_note
-from sarflow.stages.estimate.gmti.clean import clean, noise_power
+from sarflow.stages.estimate.gmti.clean import clean, is_clutter_limited, noise_power
 from sarflow.stages.estimate.gmti.describe import describe_compound, describe_points
 from sarflow.stages.estimate.gmti.finder import BodyFinder, BodyLimits, strip_model
-from sarflow.stages.estimate.gmti.target import Target
+from sarflow.stages.estimate.gmti.target import Target, doubted_in_clutter
 from sarflow.stages.estimate.gmti.vehicles import Compound, find_compounds, is_leftover
 from sarflow.stages.estimate.rows import (
     VARIABLES,
     clean_estimates,
+    stopped_by_clutter,
 )
 from sarflow.stages.labels import note
 from sarflow.stages.model.clutter_spectrum import ClutterSpectrum, clutter_note
@@ -52,22 +53,24 @@ def fit_movers(profiles: xr.Dataset, parameters: MoverParameters, tasks: Tasks =
     found, summaries = search_in_strips(
         _search_strip, profiles, parameters, tasks, extent=parameters.max_length, along_track=True
     )
-    energies, drifts, ratios = zip(*summaries, strict=True)
+    energies, drifts, ratios, stopped = zip(*summaries, strict=True)
     rows = [each.detail for each in found]
     estimates = clean_estimates(profiles, rows, energies, parameters.max_targets, VARIABLES)
+    if any(stopped):
+        note(estimates, stopped_by_clutter(profiles, "max_clutter_points"))
     return note(estimates, *clutter_note(profiles, max(ratios)), *drift_note(drifts), *dominant_causes(rows))
 
 
 def _search_strip(
     profiles: xr.Dataset, strip: RangeStrip, parameters: MoverParameters, tasks: Tasks
 ) -> Findings:
-    """The strip's targets. Its summary is the energy left by each pass, the track's drift and the clutter."""
+    """The strip's targets, with the energy left by each pass, the track's drift, and what the clutter did."""
     data = Profiles.of(profiles)
-    clutter = ClutterSpectrum.of(profiles, data)
+    clutter = ClutterSpectrum.of(profiles)
     rounds = _Rounds(profiles, clutter.whitened(data), strip, parameters, tasks)
     scene = calibrated(rounds.find, Geometry.of(profiles), parameters.tolerance, fewest=1)
     found = [target.finding(row) for target, row in zip(scene.targets, scene.point_rows(), strict=True)]
-    return Findings(found, (rounds.energies[0], scene.calibration.drift, clutter.ratio))
+    return Findings(found, (rounds.energies[0], scene.calibration.drift, clutter.ratio, rounds.stopped))
 
 
 @dataclass
@@ -80,6 +83,7 @@ class _Rounds:
     limits: MoverParameters
     tasks: Tasks
     energies: list[NDArray] = field(default_factory=list)  # of each round, by pass
+    stopped: bool = False  # by clutter
 
     def find(self, geometry: Geometry) -> list[Target]:
         limits, strip, profiles = self.limits, self.strip, self.profiles
@@ -94,6 +98,7 @@ class _Rounds:
                 self.dataset, profiles, search, strip, limits, tasks, parents=parents
             )
             self.energies.append(energy)
+            self.stopped = is_clutter_limited(points, model, profiles, limits)
             noise = noise_power(residual, points, strip)
             finder = BodyFinder(
                 profiles=residual, search=search, limits=limits, strip=strip, residual=residual
@@ -104,7 +109,8 @@ class _Rounds:
                     residual = residual.plus(*point.subtracted(model, residual))
                 else:
                     found.append((target, point))
-            if not limits.exhaustive and min((each.misfit.share for each, _ in found), default=0) > _ASTRAY:
+            astray = min((each.misfit.share for each, _ in found), default=0) > _ASTRAY
+            if astray and not (limits.exhaustive or profiles.passband):
                 # The screening by power can send the search past an extended target.
                 self.limits = limits.model_copy(update={"exhaustive": True})
                 return self.find(geometry)
@@ -116,6 +122,6 @@ class _Rounds:
                 profiles = profiles.plus(each.histories, -each.weights)
             strongest = max(strip.strongest, *(each.strongest_point for each in more))
             strip = replace(strip, strongest=strongest, last_resort=False)
-        return [target for target, _ in found] + [
-            describe_compound(each, residual, finder, noise) for each in compounds
-        ]
+        targets = [target for target, _ in found]
+        targets += [describe_compound(each, residual, finder, noise) for each in compounds]
+        return doubted_in_clutter(targets, profiles, stopped=self.stopped)

@@ -15,11 +15,11 @@ from sarflow.stages.estimate.budget import dominant_causes
 from sarflow.stages.estimate.gmti.bodies import Fleet
 from sarflow.stages.estimate.gmti.calibration import calibrated, drift_note
 from sarflow.stages.estimate.gmti.finder import BodyFinder, BodyLimits, describe_bodies, strip_model
-from sarflow.stages.estimate.gmti.target import Target
+from sarflow.stages.estimate.gmti.target import Target, doubted_in_clutter
 from sarflow.stages.estimate.rows import STEADY_VARIABLES, scatterer_variables
 from sarflow.stages.estimates import estimates_dataset
 from sarflow.stages.labels import note
-from sarflow.stages.model.clutter_spectrum import ClutterSpectrum, clutter_note
+from sarflow.stages.model.clutter_spectrum import MOST_ON_GROUND, ClutterSpectrum, clutter_note
 from sarflow.stages.model.geometry import Geometry
 from sarflow.stages.model.profiles import Profiles
 from sarflow.stages.quantities import Decibels, Metres
@@ -63,7 +63,7 @@ def fit_ships(profiles: xr.Dataset, parameters: ShipParameters, tasks: Tasks = I
 def _search_strip(profiles: xr.Dataset, strip: RangeStrip, parameters: ShipParameters, _: Tasks) -> Findings:
     """The strip's bodies. Its summary is the count of their points, the track's drift and the clutter."""
     data = Profiles.of(profiles)
-    clutter = ClutterSpectrum.of(profiles, data)
+    clutter = ClutterSpectrum.of(profiles)
     find = partial(_find_bodies, clutter.whitened(data), strip, parameters)
     scene = calibrated(find, Geometry.of(profiles), parameters.tolerance)
     found = [target.finding(row) for target, row in zip(scene.targets, scene.body_rows(), strict=True)]
@@ -78,7 +78,10 @@ def _find_bodies(
     search = Search.plan(profiles, model, limits, strip)
     finder = BodyFinder(profiles=profiles, search=search, limits=limits, strip=strip, residual=profiles)
     fleet, doubted = finder.empty, []
-    while len(fleet) < limits.max_targets and len(fleet.states) < limits.max_scatterers:
+    most = limits.max_targets
+    if profiles.passband:
+        most = min(most, limits.max_clutter_points or MOST_ON_GROUND)
+    while len(fleet) < most and len(fleet.states) < limits.max_scatterers:
         thorough = limits.exhaustive or (strip.last_resort and not len(fleet))
         seed = strongest_candidate(
             finder.residual, search, limits, finder.floor(fleet), thorough=thorough, crowded=True
@@ -99,6 +102,7 @@ def _find_bodies(
     histories = model.ranges(fleet.model.means @ fleet.states)[0]
     ambiguous = {int(np.abs(histories - history).mean(axis=1).argmin()) for history in doubted}
     bodies = describe_bodies(fleet, finder.residual_of(fleet), finder.noise(fleet), ambiguous)
+    bodies = doubted_in_clutter(bodies, profiles, stopped=most < limits.max_targets and len(fleet) >= most)
     return [
         replace(body, doubt=MAY_BE_PART) if _may_be_part(index, bodies, fleet, finder) else body
         for index, body in enumerate(bodies)

@@ -1,6 +1,6 @@
 """A fitted ground target, and its row of the estimates with both errors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,11 +11,13 @@ from sarflow.stages.detect.placement import Placement
 from sarflow.stages.detect.strips import Finding
 from sarflow.stages.estimate.budget import Sensitivity
 from sarflow.stages.estimate.misfit import Misfit
-from sarflow.stages.estimate.rows import Row, add_flag, mark_doubts, withhold
+from sarflow.stages.estimate.rows import MAY_BE_GROUND, UNCANCELLED, Row, add_flag, mark_doubts, withhold
 from sarflow.stages.estimate.tolerances import Tolerances
 from sarflow.stages.kernels.detection import DECISIVE, explained_at_rest
+from sarflow.stages.model.clutter_spectrum import in_clutter_band
 from sarflow.stages.model.likelihood import fit_history
 from sarflow.stages.model.motion import ALONG, ALONG_VELOCITY, QUANTITIES, Movers, StillPoints
+from sarflow.stages.model.profiles import Profiles
 
 BY_GRATING_LOBE = (
     "the channels disagree with a target abreast: sparse baselines place it, unless they are unbalanced"
@@ -177,3 +179,14 @@ class Target:
         if self.model.placed:
             return prior if self.placement and self.placement.sparse else 0.0
         return self.placement.spread(prior) if self.placement and not self.misfit.cause else prior
+
+
+def doubted_in_clutter(targets: list[Target], profiles: Profiles, *, stopped: bool) -> list[Target]:
+    """With a flag on those that an estimator for one channel cannot vouch for. `stopped` says that ground abounds."""
+
+    def doubt(target: Target) -> str:
+        if profiles.passband and len(target.model.geometry.receiver) > 1:
+            return UNCANCELLED
+        return MAY_BE_GROUND if stopped and in_clutter_band(profiles, target.history[None])[0] else ""
+
+    return [replace(each, doubt=each.doubt or doubt(each)) for each in targets]

@@ -71,7 +71,10 @@ def find_compounds(
             continue
         points = Points.join([point for _, point in members])
         cluster = residual.plus(*points.subtracted(model, residual))
-        compound = _best_compound(seed, points, replace(finder, profiles=cluster, residual=cluster))
+        on_cluster = replace(finder, profiles=cluster, residual=cluster)
+        if cluster.passband and not on_cluster.is_isolated(model.steadied(seed.state)):
+            continue
+        compound = _best_compound(seed, points, on_cluster)
         if compound:
             compounds.append(compound)
             residual = cluster.plus(compound.histories, -compound.weights)

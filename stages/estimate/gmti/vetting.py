@@ -16,7 +16,7 @@ from sarflow.stages.kernels.detection import DECISIVE
 from sarflow.stages.kernels.peaks import parabolic_offset
 from sarflow.stages.kernels.signal import power
 from sarflow.stages.model.likelihood import evaluate, fit
-from sarflow.stages.model.motion import ACROSS, ACROSS_VELOCITY, ALONG, Movers, RigidBodies, StillPoints
+from sarflow.stages.model.motion import ACROSS, ACROSS_VELOCITY, ALONG, Movers, StillPoints
 from sarflow.stages.model.whitened import WhitenedProfiles
 
 _CLEAR_WALK = 3.0  # range cells of walk past which the bank itself tells two folds apart
@@ -76,24 +76,35 @@ class Vetting:
         energies = self.profiles.losses(histories, gains) * (gains**2).sum(axis=1)
         return power(matches) / np.maximum(energies, 1e-300) / self.profiles.noise
 
-    def point(self, start: NDArray) -> Fitted:
-        """The best point over the places and Doppler folds that share this state's Doppler."""
-        folds = [self._placed(each) for each in self._folds(start)]
+    def loss(self, state: NDArray) -> float:
+        """The share of this point's energy that the filter lets through."""
+        return float(self.profiles.losses(*self._signals(state[None]))[0])
+
+    def ground_share(self, state: NDArray) -> float:
+        """The share of this point's whitened energy that lies in the direction of the ground at its Doppler."""
+        return self.profiles.ground_share(*self._signals(state[None]))
+
+    def nearest(self, state: NDArray) -> Fitted:
+        """The point at the likelihood's nearest peak."""
+        body = self.finder.empty.adding(0, state[None]).fitted(self.profiles, self.profiles.noise)
+        return Fitted(body, body.score / self.profiles.noise)
+
+    def best_rival(self, point: Fitted) -> Fitted:
+        """The best point over the places and Doppler folds that share this one's Doppler."""
+        folds = [self._placed(each) for each in (point, *map(self.nearest, self._other_folds(point.state)))]
         best, *others = sorted(folds, key=lambda each: -each.snr)
         return replace(best, ambiguous=any(best.snr - each.snr < DECISIVE for each in others))
 
-    def vehicle(self, point: Fitted) -> Fitted:
+    def vehicle(self, point: Fitted, *, on_ground: bool) -> Fitted:
         """The rigid body about this point, if more points are there and share its velocity."""
         scaled = self.focused_on(point.state)
         finder, noise = scaled.finder, scaled.profiles.noise
         single = point.body.fitted(scaled.profiles, noise)
-        if not finder.has_more(single):
+        if not finder.has_more(single) or (on_ground and not finder.is_isolated(point.state)):
             return point
         body, ambiguous = finder.whole_body(single)
         price = finder.least(single)
-        if not (
-            len(body) and worth(body, price) > worth(single, price) and is_short(body, self.limits.max_length)
-        ):
+        if worth(body, price) <= worth(single, price) or not is_short(body, self.limits.max_length):
             return point
         body = finder.centred(body)
         return replace(point, body=body, snr=body.score / noise, ambiguous=ambiguous)
@@ -101,7 +112,7 @@ class Vetting:
     def refitted(self, fitted: Fitted) -> tuple[Fitted, Target]:
         """The fit afresh, with its errors and its misfit."""
         profiles = self.focused_on(fitted.state).profiles
-        body = self._climbed(fitted.body, profiles)
+        body = fitted.body.fitted(profiles, profiles.noise)
         [target] = describe_bodies(body, body.residual(profiles), profiles.noise, [0] * fitted.ambiguous)
         return replace(fitted, body=body, snr=body.score / profiles.noise), target
 
@@ -124,27 +135,17 @@ class Vetting:
         histories = self.model.ranges(states)[0]
         return histories, self.profiles.gains(histories, self.model.pattern(states))
 
-    def _climbed(self, body: Fleet, profiles: WhitenedProfiles) -> Fleet:
-        return body.fitted(profiles, profiles.noise)
-
-    def _fitted(self, state: NDArray) -> Fitted:
-        body = self._climbed(
-            Fleet(RigidBodies(self.model), np.empty((0, 5))).adding(0, state[None]), self.profiles
-        )
-        return Fitted(body, body.score / self.profiles.noise)
-
-    def _folds(self, state: NDArray) -> NDArray:
+    def _other_folds(self, state: NDArray) -> NDArray:
         """The states, one PRF apart in Doppler, that the range walk does not plainly rule out."""
         (_, radial, _), sight = self.model.rates(state)
         blind_speed, duration = self.finder.search.blind_speed, np.ptp(self.model.geometry.time)
         reach = int(_CLEAR_WALK * self.profiles.resolution / duration / blind_speed)
         shifts = np.arange(-reach, reach + 1) * blind_speed
-        shifts = shifts[(np.abs(radial + shifts) <= self.limits.max_radial_velocity) | (shifts == 0)]
+        shifts = shifts[(np.abs(radial + shifts) <= self.limits.max_radial_velocity) & (shifts != 0)]
         return state + np.outer(shifts / sight[ACROSS], np.eye(5)[ACROSS_VELOCITY])
 
-    def _placed(self, start: NDArray) -> Fitted:
+    def _placed(self, first: Fitted) -> Fitted:
         """The best of the likelihood's peaks along track. Blind speeds repeat there, as grating lobes do."""
-        first = self._fitted(start)
         if not self.model.placed:
             return first
         span, lobe = self.model.place_span
@@ -163,7 +164,7 @@ class Vetting:
         fits = [first]
         if len(places):
             fits += [
-                self._fitted(each)
+                self.nearest(each)
                 for each in self.model.states(self.model.moved_along(parameters, places))[:, 0]
             ]
         # Of peaks that fit alike, the one nearest to the middle of the beam comes first.

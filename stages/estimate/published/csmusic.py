@@ -16,6 +16,7 @@ from scipy import fft
 from sarflow.stages.contract import stage
 from sarflow.stages.detect.limits import SpeedSpan
 from sarflow.stages.errors import InputError
+from sarflow.stages.estimate.rows import marked_if_cluttered
 from sarflow.stages.estimates import estimates_dataset, strongest_first
 from sarflow.stages.kernels.cross_spectrum import music_spectrum
 from sarflow.stages.kernels.fractional_fourier import find_chirp
@@ -119,7 +120,8 @@ def cross_spectrum_music(profiles: xr.Dataset, gates: xr.Dataset, parameters: Mu
     spectra = np.reshape([row["spectrum"] for row in strongest_first(rows)], (-1, len(speeds)))
     extra = {"spectrum": (("target", "speed"), spectra), "speed": ("speed", speeds)}
     labels = {"spectrum": ("dB", "MUSIC spectrum"), "speed": ("m/s", "along-track velocity")}
-    return note(estimates_dataset(profiles, rows, _NAMES, extra, **labels), *doubts.values())
+    estimates = note(estimates_dataset(profiles, rows, _NAMES, extra, **labels), *doubts.values())
+    return marked_if_cluttered(estimates, profiles)
 
 
 def _model_phases(line: _Line, speeds: NDArray) -> NDArray:
@@ -170,7 +172,7 @@ def matched_filter(profiles: xr.Dataset, gates: xr.Dataset, parameters: SpeedGri
             )
         around = _filter_peaks(line, speeds[best] + parameters.speed_step * np.arange(-1, 2))
         rows.append(line.row(speeds[best] + parameters.speed_step * parabolic_offset(*around)))
-    return estimates_dataset(profiles, rows, _NAMES)
+    return marked_if_cluttered(estimates_dataset(profiles, rows, _NAMES), profiles)
 
 
 def _filter_peaks(line: _Line, speeds: NDArray) -> NDArray:
@@ -206,4 +208,4 @@ def frft_speed(profiles: xr.Dataset, gates: xr.Dataset, parameters: SpeedSpan) -
         rates = np.polyval(np.polyfit(speeds[::50], fitted, 2), speeds)
         rate = find_chirp(line.signal[0], (len(time) - 1) / np.ptp(time), (rates.min(), rates.max()))[1]
         rows.append(line.row(np.interp(rate, rates, speeds)))
-    return estimates_dataset(profiles, rows, _NAMES)
+    return marked_if_cluttered(estimates_dataset(profiles, rows, _NAMES), profiles)

@@ -12,6 +12,7 @@ from scipy import fft
 from sarflow.stages.detect.hough import Line
 from sarflow.stages.detect.limits import SearchLimits
 from sarflow.stages.echo import axis_step
+from sarflow.stages.estimate.rows import marked_if_cluttered
 from sarflow.stages.estimates import estimates_dataset
 from sarflow.stages.kernels.detection import explained_at_rest, gamma_threshold, noise_floor
 from sarflow.stages.kernels.signal import phasor, power
@@ -140,7 +141,7 @@ def line_estimates(profiles: xr.Dataset, source: Channel, rows: list[dict[str, A
             targets.append(row)
     for row in targets:
         row["range_history"] = on_all_channels(source, row)
-    return estimates_dataset(profiles, targets, NAMES)
+    return marked_if_cluttered(estimates_dataset(profiles, targets, NAMES), profiles)
 
 
 def on_all_channels(source: Channel, row: dict[str, Any]) -> NDArray:

@@ -22,9 +22,10 @@ from sarflow.stages.estimate.gmti.clean import LEFTOVER_SHARE
 from sarflow.stages.estimate.greedy import Passes, run_passes, with_state
 from sarflow.stages.estimate.published.cubic_phase import NAMES, on_all_channels
 from sarflow.stages.estimate.published.lpft import Lpft, lpft_target
-from sarflow.stages.estimate.rows import clean_estimates
+from sarflow.stages.estimate.rows import clean_estimates, marked_if_cluttered
 from sarflow.stages.kernels.signal import power
 from sarflow.stages.migrate.walk import read_gate
+from sarflow.stages.model.clutter_spectrum import MOST_ON_GROUND, ClutterSpectrum
 from sarflow.stages.model.likelihood import MAX_SNR
 from sarflow.stages.model.profiles import Channel, Profiles
 from sarflow.stages.quantities import Decibels
@@ -75,15 +76,21 @@ def plain_clean(profiles: xr.Dataset, parameters: PlainClean, tasks: Tasks = IN_
     marked `still`, and `residual_energy` (dB) after each `clean_pass`.
     """
     found, energies = search_in_strips(_clean_strip, profiles, parameters, tasks)
-    return clean_estimates(profiles, [each.detail for each in found], energies, parameters.max_targets, NAMES)
+    estimates = clean_estimates(
+        profiles, [each.detail for each in found], energies, parameters.max_targets, NAMES
+    )
+    return marked_if_cluttered(estimates, profiles)
 
 
 def _clean_strip(profiles: xr.Dataset, strip: RangeStrip, parameters: PlainClean, tasks: Tasks) -> Findings:
     source = Channel.of(profiles)
     parameters = parameters.model_copy(update={"false_alarm_rate": parameters.false_alarm_rate * strip.share})
+    most = parameters.max_targets
+    if ClutterSpectrum.of(profiles).ratio > 1:
+        most = min(most, MOST_ON_GROUND)
 
     def advance(state: _State) -> _State | None:
-        if len(state.found) >= parameters.max_targets or not state.residual.live.any():
+        if len(state.found) >= most or not state.residual.live.any():
             return None
         component = _next_component(source, state.residual, state.found, strip, parameters)
         return None if component is None else state.less(component, source, strip)

@@ -18,7 +18,7 @@ from sarflow.stages.detect.limits import StripLimits, require_affordable
 from sarflow.stages.detect.strips import Finding, Findings, RangeStrip, search_in_strips
 from sarflow.stages.errors import InputError
 from sarflow.stages.estimate.published.doppler_lines import Cell, DopplerLine, Swath, doppler_terms, wrapped
-from sarflow.stages.estimate.rows import add_flag
+from sarflow.stages.estimate.rows import add_flag, marked_if_cluttered
 from sarflow.stages.estimates import estimates_dataset, strongest_first
 from sarflow.stages.kernels import wigner
 from sarflow.stages.kernels.detection import detection_threshold, explained_at_rest, search_extents
@@ -264,7 +264,7 @@ def invert_doppler(profiles: xr.Dataset, lines: xr.Dataset, parameters: InvertDo
     source = Channel.unread(profiles)
     ranges, centroids, rates, ambiguities, snr_db = (lines[name].values for name in _COLUMNS)
     if not len(ranges):
-        return estimates_dataset(profiles, [], _NAMES)
+        return marked_if_cluttered(estimates_dataset(profiles, [], _NAMES), profiles)
     prf, snr = source.pulse_rate(), 10 ** (snr_db / 10)
     cells = [Cell.at(source, each) for each in ranges]
     # What the motion adds to a still point's centroid and rate, which vary with range.
@@ -298,7 +298,7 @@ def invert_doppler(profiles: xr.Dataset, lines: xr.Dataset, parameters: InvertDo
         "scatterer_target": ("scatterer", rank[owner]),
         "scatterer_history": (("scatterer", *pulses.dims[:-1]), histories.reshape(-1, *pulses.shape[:-1])),
     }
-    return estimates_dataset(profiles, rows, _NAMES, scatterers)
+    return marked_if_cluttered(estimates_dataset(profiles, rows, _NAMES, scatterers), profiles)
 
 
 def _bodies(
