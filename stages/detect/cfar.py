@@ -29,6 +29,8 @@ COLUMNS = (
 )
 _GHOST = 0.6  # cells: a peak's amplitude, under any other motion, falls off as this over the distance
 _LEAK = 0.2  # of a still point's amplitude, into the filters of movers
+_EDGE_CELLS = 3
+_SEAM_PHASE = 0.02  # rad of flat-earth phase across periodic profiles
 _MAIN_LOBE = 1.5  # cells
 _SLOWEST_PASS = 0.1  # of the platform's speed
 
@@ -73,6 +75,17 @@ class Detector:
             strip = replace(strip, searched=(strip.searched[0] + moved, strip.searched[1] + moved))
         return cls(Bank(gates, model, limits, band), strip, range_period(profiles))
 
+    def is_inside(self, slant_ranges: NDArray) -> NDArray:
+        """False at the ends of the gates, where the channels, once aligned, do not hold the same ground."""
+        gates = self.bank.gates
+        seamless = self.period and np.abs(np.diff(gates.baseline[:, [0, -1]])).max() < _SEAM_PHASE
+        if seamless or len(gates.samples) == 1:
+            return np.ones(np.shape(slant_ranges), bool)
+        margin = np.abs(gates.frame.shift).max() + _EDGE_CELLS * gates.spacing * gates.gates_per_cell
+        return (
+            self._distance(np.subtract.outer(slant_ranges, gates.slant_ranges[[0, -1]])).min(axis=-1) > margin
+        )
+
     def detect(self, filtered: NDArray) -> tuple[list[Detection], float]:
         """The peaks that no stronger one can have caused, strongest first, and the threshold on their SNR."""
         bank, (near, far) = self.bank, self.strip.searched
@@ -80,7 +93,9 @@ class Detector:
         owned = ~((ranges < self.strip.owned[0]) | (ranges > self.strip.owned[1]))
         expected = peaks.chances * max(1, np.count_nonzero(owned))
         threshold = float(np.log(max(expected / (bank.limits.false_alarm_rate * self.strip.share), np.e)))
-        rows, gates = np.nonzero((peaks.snr > threshold) & (ranges >= near) & (ranges <= far))
+        rows, gates = np.nonzero(
+            (peaks.snr > threshold) & (ranges >= near) & (ranges <= far) & self.is_inside(ranges)
+        )
         snr, curvature, doppler = (each[rows, gates] for each in peaks[:3])
         velocity = bank.velocities[rows]
         at_rest = self._at_rest(velocity, curvature)

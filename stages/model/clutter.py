@@ -93,9 +93,12 @@ class ClutterFrame:
         """Signals (channel, pulse, any) that already have `phase` and `shift`, as aligned spectra. It is unitary."""
         even = np.zeros((len(self.doppler), len(signals), signals.shape[-1]), signals.dtype)
         even[self.slots] = signals.swapaxes(0, 1)
-        spectra = fft.fftshift(fft.fft(even, axis=0, norm="ortho", overwrite_x=True), axes=0)
-        spectra *= self.alignment.astype(spectra.dtype)
-        return spectra
+        spectra = fft.fft(even, axis=0, norm="ortho", overwrite_x=True)
+        shifted = np.empty_like(spectra)
+        negative, turns = len(spectra) // 2, self.alignment.astype(spectra.dtype)
+        np.multiply(spectra[-negative:], turns[:negative], out=shifted[:negative])
+        np.multiply(spectra[:-negative], turns[negative:], out=shifted[negative:])
+        return shifted
 
     def from_doppler(self, spectra: NDArray) -> NDArray:
         """The adjoint of `to_doppler`."""

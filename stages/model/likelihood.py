@@ -87,7 +87,9 @@ def evaluate(
     """
     states, chain = differentiate(model.states, parameters)
     histories, jacobian = model.ranges(states)
-    jacobian = jacobian / profiles.spacing
+    jacobian = jacobian * (
+        chain.any(axis=(0, 2)) / profiles.spacing
+    )  # 0 for a state that the model holds fixed
     changes = model.pattern_slopes(states) if pattern is None else {}
     pattern = model.pattern(states) if pattern is None else pattern
     gains = profiles.gains(histories, np.multiply(pattern, envelope))

@@ -1,9 +1,9 @@
 """Range profiles, made ready for reading and subtracting points along range histories."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -79,6 +79,10 @@ class Profiles:
     @cached_property
     def table(self) -> NDArray:
         return point_response.response_table(self.spectrum.tobytes())
+
+    def own_fields(self) -> dict[str, Any]:
+        """To make a subclass from."""
+        return {each.name: getattr(self, each.name) for each in fields(Profiles)}
 
     def tracks(self, histories: ArrayLike) -> NDArray:
         """Histories as positions (point, row) in samples."""

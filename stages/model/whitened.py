@@ -4,7 +4,7 @@ With a covariance R, every inner product a^H b of the fit becomes a^H R^-1 b. Th
 reading them needs no change. Products between two points are formed in Doppler, at a few range frequencies.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import ClassVar
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
+from scipy.linalg import blas
 
 from sarflow.stages.kernels.signal import power
 from sarflow.stages.model.clutter_gates import ClutterGates
@@ -19,7 +20,7 @@ from sarflow.stages.model.profiles import Profiles
 
 _TAP_SAMPLES = 10  # that the interpolator reads on each side, and a little more
 _LEAST_NODES = 3
-_NODES_PER_CELL = 1.7  # of range between two points: Gauss's rule then errs by under 1e-5
+_NODES_PER_CELL = 1.7  # of range between two points, as Gauss's rule needs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,7 @@ class WhitenedProfiles(Profiles):
     ) -> "WhitenedProfiles":
         """The gates within `reach` (m) of a history (row,)."""
         track, count = profiles.tracks(history), profiles.samples.shape[1]
-        margin = int(reach / profiles.spacing) + _TAP_SAMPLES
+        margin = int((reach + np.abs(gates.frame.shift).max()) / profiles.spacing) + _TAP_SAMPLES
         first, last = int(track.min()) - margin, int(track.max()) + margin + 1
         columns = np.arange(first, first + fft.next_fast_len(last - first))
         samples = profiles.samples[:, columns % count]
@@ -58,7 +59,7 @@ class WhitenedProfiles(Profiles):
             "periodic": False,
             "coverage": np.ones(len(columns)),
         }
-        values = {each.name: getattr(profiles, each.name) for each in fields(Profiles)} | own
+        values = profiles.own_fields() | own
         gates = replace(gates, baseline=baseline, spacing=profiles.spacing)
         unfiltered = cls(**values, gates=gates, weights=weights, noise=noise)
         return replace(unfiltered, samples=unfiltered._filtered(samples))
@@ -108,18 +109,26 @@ class WhitenedProfiles(Profiles):
         spread = np.ptp(histories - histories[0], axis=0).max() / self.resolution
         nodes, shares = _gauss_rule(self.spectrum.tobytes(), _LEAST_NODES + int(_NODES_PER_CELL * spread))
         wavenumbers = nodes / self.spacing
-        # Each point's signal, and its derivatives: (row, node, point, 1 + state).
-        factors = np.empty((rows, len(nodes), points, 1 + states), complex)
-        factors[..., 0] = gains.T[:, None]
-        turns = -1j * (self.wavenumber + wavenumbers) * self.spacing
-        factors[..., 1:] = (gains[..., None] * jacobian).swapaxes(0, 1)[:, None] * turns[:, None, None]
-        for state, change in (changes or {}).items():
-            factors[..., 1 + state] += change.T[:, None]
+        # Each point's signal and derivatives, as (frequency, point, 1 + state, row). Unused states cost nothing.
+        used = np.flatnonzero(jacobian.any(axis=(0, 1)))
         carriers = self._carriers(histories, wavenumbers) * np.sqrt(shares)[:, None, None]
-        factors *= carriers.transpose(2, 0, 1)[..., None]
-        whitened = self._whitened(factors.reshape(rows, -1)).reshape(-1, points * (1 + states))
-        products = (whitened.conj().T @ whitened).reshape(points, 1 + states, points, 1 + states)
+        turns = -1j * (self.wavenumber + wavenumbers) * self.spacing
+        signals = np.empty((len(nodes), points, 1 + len(used), rows), complex)
+        signals[:, :, 0] = gains * carriers
+        slopes = np.ascontiguousarray(jacobian[..., used].swapaxes(1, 2))
+        np.multiply((signals[:, :, 0] * turns[:, None, None])[:, :, None], slopes, out=signals[:, :, 1:])
+        for state, change in (changes or {}).items():
+            signals[:, :, 1:][:, :, used == state] += (change * carriers)[:, :, None]
+        kept = (np.arange(points)[:, None] * (1 + states) + np.append(0, 1 + used)).ravel()
+        products = np.zeros((points * (1 + states),) * 2, complex)
+        products[np.ix_(kept, kept)] = self.products(signals.reshape(len(nodes), -1, rows))
+        products = products.reshape(points, 1 + states, points, 1 + states)
         return products[:, 0, :, 0], products[:, 1:, :, 0], products[:, 1:, :, 1:]
+
+    def products(self, signals: NDArray) -> NDArray:
+        """a^H R^-1 b for all pairs of signals (frequency, signal, row) in the clutter's frame, summed over frequency."""
+        upper = sum(blas.zherk(1.0, self._whitened(each.T).T) for each in signals)
+        return np.triu(upper).conj() + np.triu(upper, 1).T
 
     def _carriers(self, histories: NDArray, wavenumbers: NDArray) -> NDArray:
         """Unit points (frequency, point, row) in the clutter's frame, at these wavenumbers beyond the carrier's."""

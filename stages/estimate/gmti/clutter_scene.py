@@ -33,6 +33,7 @@ _QUIET_BAND = 10.0  # clutter this far over the weakest Doppler leaves noise alo
 _STEADY_GROUND = 0.02  # of its energy, by which a real scatterer at rest departs from a point
 _ROUGH = 3  # bright still points, which Gaussian ground does not have
 _PULLED_SHARE = 0.3  # of the energy of rough ground's brightest cells, that one still point explains at least
+_PULLED_EVIDENCE = 40.0  # log-likelihood for motion, that such neighbours can fake
 _OUTSHINES = 2.0  # times the brightest ground's SNR
 
 
@@ -67,9 +68,13 @@ class Found:
     exposed: bool  # its own filter passes the ground
 
     @property
+    def evidence(self) -> float:
+        """The log-likelihood that the still point loses, against the local background."""
+        return (1 - self.at_rest.snr / self.fitted.snr) * self.target.snr
+
+    @property
     def is_explained_at_rest(self) -> bool:
-        loss = (1 - self.at_rest.snr / self.fitted.snr) * self.target.snr
-        return explained_at_rest(loss, self.target.snr, _STEADY_GROUND)
+        return explained_at_rest(self.evidence, self.target.snr, _STEADY_GROUND)
 
     @property
     def could_be_lit(self) -> bool:
@@ -84,7 +89,9 @@ class Found:
     @property
     def is_like_ground(self) -> bool:
         """Whether neighbours at rest could have pulled a still point's fit this far."""
-        return self.could_be_lit and self.at_rest.snr > _PULLED_SHARE * self.fitted.snr
+        share = self.at_rest.snr / self.fitted.snr
+        weak = self.evidence < _PULLED_EVIDENCE and share > _PULLED_SHARE
+        return self.could_be_lit and (weak or (bool(self.target.misfit.cause) and share > 1 - _PULLED_SHARE))
 
 
 @dataclass
@@ -185,7 +192,8 @@ class ClutterScene:
         if start.at_rest and fitted.snr >= least and (found := self._described(vetting, fitted)).is_still:
             return found
         fitted = vetting.best_rival(fitted)
-        if fitted.snr < least or self._is_leftover(fitted, vetting):
+        inside = self.detector.is_inside(np.array(self.gates.slant_range(fitted.points[0][0])))
+        if fitted.snr < least or not inside or self._is_leftover(fitted, vetting):
             return None
         found = self._described(vetting, fitted)
         if found.is_still or (found.exposed and len(self.ground) >= _ROUGH) or not self.parameters.max_length:

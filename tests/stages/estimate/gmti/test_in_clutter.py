@@ -155,7 +155,7 @@ def test_the_recipe_draws_each_mover_at_its_place(tmp_path):
     brightest = image.isel(image.argmax(...))
     assert float(brightest["x"]) == pytest.approx(float(truth["x_position"][0]), abs=4)
     assert float(brightest["y"]) == pytest.approx(float(truth["y_position"][0]), abs=3)
-    page = next(tmp_path.glob("reports/gmti-*.html")).read_text()
+    page = next(tmp_path.glob("reports/*gmti-*.html")).read_text()
     assert "Each arrow" in page and "Angle-Doppler" in page and "could not be drawn" not in page
 
 
@@ -192,7 +192,7 @@ def test_a_ship_inside_the_clutters_band():
 
 
 def test_a_formation_takes_the_same_stages():
-    settings = {"radar.domain": "frequency", "radar.samples": 16, "radar.pulses": 504, "scene.snr_db": 5}
+    settings = {"radar.pulse_duration": "1 us", "radar.swath": 100, "radar.pulses": 252, "scene.snr_db": 8}
     settings |= {"scene.cnr_db": 30, "scene.clutter_length": 2500, "scene.cross_track_velocity": 1.5}
     settings |= {"estimate.method": "gmti", "detect.max_radial_velocity": 5}
     score = in_memory("distributed-sar", settings, "score")["score"]
