@@ -91,7 +91,7 @@ class Detector:
         bank, (near, far) = self.bank, self.strip.searched
         peaks, ranges = bank.search(filtered), bank.slant_ranges
         owned = ~((ranges < self.strip.owned[0]) | (ranges > self.strip.owned[1]))
-        expected = peaks.chances * max(1, np.count_nonzero(owned))
+        expected = peaks.chances * max(1, int(owned.sum()))
         threshold = float(np.log(max(expected / (bank.limits.false_alarm_rate * self.strip.share), np.e)))
         rows, gates = np.nonzero(
             (peaks.snr > threshold) & (ranges >= near) & (ranges <= far) & self.is_inside(ranges)
@@ -106,7 +106,7 @@ class Detector:
         for index in np.argsort(-snr):
             if excess[index] <= 0:
                 continue
-            state = bank.state(ranges[gates[index]], velocity[index], curvature[index], doppler[index])
+            state = bank.state(ranges[gates[index]], rows[index], curvature[index], doppler[index])
             if np.isfinite(state).all():
                 detections.append(Detection(state, float(snr[index]), bool(at_rest[index])))
             cells = self._distance(ranges[gates] - ranges[gates[index]]) / cell

@@ -12,15 +12,15 @@ from sarflow.stages.kernels.constants import JIT
 _CAP = 8.0  # times the level: noise passes it once in 3000 cells
 
 
-def training_mean(
-    powers: NDArray, guard: Sequence[int], training: Sequence[int], mode: str = "constant"
-) -> tuple[NDArray, NDArray]:
+def training_mean(powers: NDArray, guard: Sequence[int], training: Sequence[int]) -> tuple[NDArray, NDArray]:
     """For each cell, the mean of the `training` cells beyond its `guard` cells on each axis, and their count."""
     inner = 2 * np.array(guard) + 1
     outer = inner + 2 * np.array(training)
 
     def ring(values: NDArray) -> NDArray:
-        boxes = [ndimage.uniform_filter(values, size, mode=mode) * size.prod() for size in (outer, inner)]
+        boxes = [
+            ndimage.uniform_filter(values, size, mode="constant") * size.prod() for size in (outer, inner)
+        ]
         return np.maximum(boxes[0] - boxes[1], 0)
 
     counts = np.rint(ring(np.ones(powers.shape)))

@@ -35,7 +35,7 @@ def clutter_bound(profiles: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
     part = range_gates(profiles, 0, _GATES)
     gates = ClutterGates.of(part, Canceller(steered="antenna_length" not in profiles.attrs))
     # A taper is the estimator's choice, and no limit of the data.
-    frame = replace(gates.frame, taper=1.0 * gates.samples.any(axis=-1))
+    frame = replace(gates.frame, taper=np.asarray(gates.samples.any(axis=-1), float))
     data, geometry = Profiles.of(part), frame.geometry
     spectrum = _true_spectrum(frame, scene)
     frames = Movers.on(geometry, data.band_wavenumber, NO_LIMIT, accelerating=False)

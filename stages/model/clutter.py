@@ -94,7 +94,7 @@ class ClutterFrame:
         even = np.zeros((len(self.doppler), len(signals), signals.shape[-1]), signals.dtype)
         even[self.slots] = signals.swapaxes(0, 1)
         spectra = fft.fft(even, axis=0, norm="ortho", overwrite_x=True)
-        shifted = np.empty_like(spectra)
+        shifted = np.empty_like(spectra)  # fftshift and the alignment, in one pass
         negative, turns = len(spectra) // 2, self.alignment.astype(spectra.dtype)
         np.multiply(spectra[-negative:], turns[:negative], out=shifted[:negative])
         np.multiply(spectra[:-negative], turns[negative:], out=shifted[negative:])

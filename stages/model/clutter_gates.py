@@ -40,7 +40,7 @@ class ClutterGates:
         require_profiles(profiles)
         samples = profiles["echo"].values.reshape(-1, *profiles["echo"].shape[-2:])
         require_finite(samples)
-        frame = ClutterFrame.of(profiles, steered=canceller.steered, live=samples.any(axis=-1))
+        frame = ClutterFrame.of(profiles, steered=canceller.steered, live=np.asarray(samples.any(axis=-1)))
         ranges = gate_ranges(profiles, frame.geometry)
         spacing = axis_step(profiles["range"].values)
         return cls(

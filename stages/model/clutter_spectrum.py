@@ -74,7 +74,7 @@ class ClutterSpectrum:
     @property
     def frame(self) -> ClutterFrame:
         samples = self.dataset.variables["echo"].values
-        live = samples.reshape(-1, *samples.shape[-2:]).any(axis=-1)
+        live = np.atleast_2d(samples.any(axis=-1))
         return ClutterFrame.of(self.dataset, steered=self.steered, live=live)
 
     def whitened(self, profiles: Profiles) -> Profiles:

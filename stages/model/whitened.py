@@ -126,7 +126,7 @@ class WhitenedProfiles(Profiles):
         return products[:, 0, :, 0], products[:, 1:, :, 0], products[:, 1:, :, 1:]
 
     def products(self, signals: NDArray) -> NDArray:
-        """a^H R^-1 b for all pairs of signals (frequency, signal, row) in the clutter's frame, summed over frequency."""
+        """a^H R^-1 b for all pairs of signals (frequency, signal, row) in the clutter's frame."""
         upper = sum(blas.zherk(1.0, self._whitened(each.T).T) for each in signals)
         return np.triu(upper).conj() + np.triu(upper, 1).T
 
