@@ -1,11 +1,18 @@
-"""Patches of measured ground, and movers added to them on exact geometry."""
+"""Patches of measured ground, and movers added to them on exact geometry.
 
+For how often they are found: python tests/measured_clutter.py DATA_FOLDER
+"""
+
+import itertools
+import sys
 import tomllib
+import warnings
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scenes import in_memory
 
 import sarflow
 from sarflow.pipeline.readers.gotcha import read_gotcha
@@ -63,3 +70,39 @@ def with_mover(profiles, scr_db, radial, along):
     weights = gain * np.sqrt(energy / (gain**2).sum()) + 0j
     truth = {"slant_range": slant_range, "radial_velocity": radial, "along_track_velocity": along}
     return data.plus(geometry.history(point, velocity), weights).to_dataset(profiles), truth
+
+
+def trial(data, name, recipe, scr_db, place):
+    """Whether the added mover is found, whether it is confidently wrong, and the other movers that have no flag."""
+    generator = np.random.default_rng([round(100 * place), scr_db])
+    radial = generator.uniform(3, 8) * generator.choice([-1, 1])
+    profiles, truth = with_mover(patch(data, name, place), scr_db, radial, generator.uniform(-8, 8))
+    step = "detect" if recipe == "gmti" else "estimate"
+    settings = {f"{step}.max_radial_velocity": 10, f"{step}.max_along_track_velocity": 10}
+    rows = in_memory(recipe, settings, "estimate", given={"radar": None, "scene": None, "echo": profiles})[
+        "estimate"
+    ]
+    rows = rows.isel(target=~rows["still"].values)
+    cell = 299_792_458 / (2 * profiles.attrs["bandwidth"])
+    near = abs(rows["slant_range"].values - truth.pop("slant_range")) < cell
+    unflagged = rows["flag"].values == ""
+    errors = [
+        abs(rows[name] - value) / np.hypot(rows[f"{name}_std"], rows[f"{name}_systematic"])
+        for name, value in truth.items()
+    ]
+    wrong = (np.array(errors) > 5).any(axis=0)
+    return (near & ~wrong).any(), (near & wrong & unflagged).any(), (~near & unflagged).sum()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    places = np.linspace(0, 1, 4)
+    print(
+        f"| Clutter | Recipe | SCR (dB) | Found, of {len(places)} | Confidently wrong | Other unflagged movers |"
+    )
+    print("|---|---|---|---|---|---|")
+    for name, recipe, scr_db in itertools.product(
+        ("gotcha", "radarsat1"), ("gmti", "multi-mover"), (15, 20, 25, 30)
+    ):
+        counts = np.sum([trial(Path(sys.argv[1]), name, recipe, scr_db, place) for place in places], axis=0)
+        print(f"| {name} | {recipe} | {scr_db} | {' | '.join(map(str, counts))} |", flush=True)

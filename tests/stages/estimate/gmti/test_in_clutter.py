@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from measured_clutter import patch, with_mover
+from measured_clutter import trial
 from scenes import SMALL_GMTI, gmti, in_memory
 
 import sarflow
@@ -208,10 +208,9 @@ def test_stap_lifts_the_mountaintop_target(data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*is taken to lie")
+@pytest.mark.parametrize("recipe", ["gmti", "multi-mover"])
 @pytest.mark.parametrize("name", ["gotcha", "radarsat1"])
-def test_a_bright_mover_is_found_in_measured_clutter(data, name):
-    profiles, truth = with_mover(patch(data, name, 0.5), 40, radial=4, along=8)
-    estimates = gmti({}, "estimate", given={"radar": None, "scene": None, "echo": profiles})["estimate"]
-    mover = estimates.isel(target=int(abs(estimates["slant_range"] - truth["slant_range"]).argmin()))
-    whole = np.hypot(mover["radial_velocity_std"], mover["radial_velocity_systematic"])
-    assert not mover["still"] and abs(mover["radial_velocity"] - 4) < 5 * whole
+def test_a_bright_mover_is_found_in_measured_clutter(data, name, recipe):
+    found, wrong, _ = trial(data, name, recipe, scr_db=35, place=0.5)
+    assert found and not wrong
