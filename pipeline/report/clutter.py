@@ -6,11 +6,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from sarflow.pipeline.report.drawing import Results, axis_label, draw_map, panels
+from sarflow.pipeline.report.drawing import Results, axis_label, close_up, draw_map, panels
 from sarflow.pipeline.report.page import Picture
 from sarflow.stages.model.geometry import Geometry
 
 _ARROW_SHARE = 0.2  # of the image's shorter side, for the fastest mover
+_MARGIN_PIXELS = 24
+_SCENE_DB = 18
 _MOST_LABELS = 12
 _BELOW_NOISE_DB = -5
 _NEEDED = {"x_position", "y_position", "along_track_velocity", "cross_track_velocity", "still"}
@@ -26,7 +28,13 @@ def lead(results: Results) -> Iterator[Picture]:
         return
     figure, (before, after, scene) = panels(3, height=4.0)
     _draw_pair(maps["range_doppler"], before, after)
-    draw_map(scene, image["image"], 35, bar=False)
+    places = np.column_stack([estimates["y_position"], estimates["x_position"]])[~estimates["still"].values]
+    shown = image["image"]
+    if np.isfinite(places).all(axis=1).any():
+        near = close_up(shown, places, _MARGIN_PIXELS)
+        shown = near if near.size else shown
+    draw_map(scene, shown, _SCENE_DB, bar=False)
+    scene.images[0].set_cmap("gray")
     scene.set_title("movers at their true places", fontsize=11)
     _draw_movers(scene, estimates, Geometry.of(results["compress"]))
     yield Picture.of(
@@ -75,6 +83,8 @@ def _draw_movers(axes: Axes, estimates: xr.Dataset, geometry: Geometry) -> None:
     speeds = np.hypot(x_speed, y_speed)
     axes.scatter(x, y, 60, c="none", edgecolors="cyan", linewidths=1)
     known = np.flatnonzero(np.isfinite(x + y + speeds))
+    if not len(known):
+        return
     seconds = (
         _ARROW_SHARE * min(np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())) / speeds[known].max(initial=1e-9)
     )

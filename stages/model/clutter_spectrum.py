@@ -15,13 +15,14 @@ from sarflow.stages.model.gates import range_gates
 from sarflow.stages.model.profiles import Profiles, require_profiles
 
 LIMITED = "The scene is clutter-limited"
-NEGLIGIBLE = 10**-4.5  # of the strongest cell: what is fainter may be its sidelobes, and hides no target
+NEGLIGIBLE = 10**-3.5  # of the strongest cell: what is fainter may be its sidelobes, and hides no target
 FILLED_QUANTILE = 0.25  # of the gates. Targets fill few of them, and the ground nearly all
 MOST_ON_GROUND = 6  # targets that a search takes from dense ground, which would supply them without end
 _WINDOW_PULSES = 2048
 _WINDOW_SAMPLES = 2**21
 _SURVEYED_GATES = 24
 _SURVEYED_GROUPS = 16
+_PEAK_PULSES = 8
 _BLOCK_PULSES = 32
 _CORRELATED = 1.5  # times what noise shows from pulse to pulse
 _CONTRAST = 1.3  # between Doppler groups, beyond chance
@@ -162,6 +163,9 @@ def _windowed_gates(dataset: xr.Dataset, most: int) -> NDArray:
     gates = np.unique(
         np.linspace(step, count - 1 - step, min(most, max(1, count // step))).astype(int) % count
     )
+    # The strongest gate is among them, since all else may be its sidelobes.
+    strongest = power(samples[:: max(1, len(samples) // _PEAK_PULSES)]).sum(axis=0).argmax()
+    gates[np.abs(gates - strongest).argmin()] = strongest
     middle = np.average(variables["range_frequency"].values, weights=variables["response"].values)
     offset = np.complex64(np.exp(2j * np.pi * middle / dataset.attrs["bandwidth"] * step / per_cell))
     before, here, after = (samples[:, (gates + lag) % count] for lag in (-step, 0, step))
