@@ -11,6 +11,8 @@ from sarflow.stages.kernels.detection import gamma_threshold
 from sarflow.stages.kernels.signal import power
 
 _ROUNDING = 1e-7  # of the strongest eigenvalue: single precision cancels no deeper
+_MODEL_ERROR = 1e-8  # of the strongest mover's power: no echo is taken to be cleaner
+_OUTSHINING = 100.0  # times the usual power at its Doppler
 _CENSORINGS = 3
 _SMEAR_BINS = 5  # over which a mover's power is gathered
 _CENSORED_BY_CHANCE = 1e-4
@@ -39,25 +41,31 @@ def covariance_without_movers(spectra: NDArray, starts: NDArray, guard: int) -> 
     """`group_covariance`, trained again without the cells that hold a mover, and `guard` gates on each side.
 
     A mover shows as power that does not come from the clutter's direction. Bright clutter stays in, so that
-    the null is as deep as the ground needs. One channel cannot tell the two apart, and keeps every cell.
+    the null is as deep as the ground needs. One channel cannot tell the two apart, and drops only the brightest.
     """
     bins, channels, gates = spectra.shape
-    covariance = group_covariance(spectra, starts, np.ones((bins, gates), bool))
-    if channels == 1:
-        return covariance
     group = np.searchsorted(starts, np.arange(bins), "right") - 1
-    cells = np.bincount(group) * gates
-    looks = _SMEAR_BINS * (channels - 1)
-    for _ in range(_CENSORINGS):
-        whitening = matrix_power(covariance, -0.5)
+    fewest = _LEAST_KEPT * np.bincount(group) * gates
+
+    def gathered(cells: NDArray) -> NDArray:
+        return _SMEAR_BINS * ndimage.uniform_filter1d(power(cells).sum(axis=1), _SMEAR_BINS, axis=0)
+
+    def without(moving: NDArray, kept: NDArray) -> NDArray:
+        """The other cells, except in groups where too few would be left."""
+        others = ~ndimage.maximum_filter(moving, (_SMEAR_BINS, 2 * guard + 1), mode="wrap")
+        enough = np.add.reduceat(others.sum(axis=1), starts) >= fewest
+        return np.where(enough[group, None], others, kept)
+
+    levels = gathered(spectra)
+    floor = _MODEL_ERROR * levels.max() * np.eye(channels)
+    usual = np.maximum(np.median(levels, axis=1, keepdims=True), _MODEL_ERROR * levels.max())
+    kept = without(levels > _OUTSHINING * usual, np.ones((bins, gates), bool))
+    for _ in range(_CENSORINGS if channels > 1 else 0):
+        whitening = matrix_power(group_covariance(spectra, starts, kept) + floor, -0.5)
         beside = null_projection(whitening.sum(axis=-1)) @ whitening
-        excess = power(beside[group].astype(np.complex64) @ spectra).sum(axis=1)
-        gathered = _SMEAR_BINS * ndimage.uniform_filter1d(excess, _SMEAR_BINS, axis=0)
-        moving = gathered > gamma_threshold(looks, _CENSORED_BY_CHANCE)
-        kept = ~ndimage.maximum_filter(moving, (_SMEAR_BINS, 2 * guard + 1), mode="wrap")
-        crowded = np.add.reduceat(kept.sum(axis=1), starts) < _LEAST_KEPT * cells
-        covariance = group_covariance(spectra, starts, kept | crowded[group, None])
-    return covariance
+        excess = gathered(beside[group].astype(np.complex64) @ spectra)
+        kept = without(excess > gamma_threshold(_SMEAR_BINS * (channels - 1), _CENSORED_BY_CHANCE), kept)
+    return group_covariance(spectra, starts, kept) + floor
 
 
 def null_projection(direction: NDArray) -> NDArray:

@@ -33,7 +33,7 @@ def doppler_maps(profiles: xr.Dataset, cancelled: xr.Dataset) -> xr.Dataset:
     after = before
     if samples.shape == gates.samples.shape:
         after = gates.spectra(samples, tapered="canceller" not in cancelled.attrs)
-    noise = gates.trained(before, before.shape[-1] / gates.gates_per_cell).noise * (frame.taper**2).mean()
+    noise = np.median([each.noise for each in gates.training(before).covariances]) * (frame.taper**2).mean()
     edges = np.linspace(0, len(frame.doppler), min(len(frame.doppler), _MOST_GROUPS) + 1).astype(int)
     starts, sizes = edges[:-1], np.diff(edges)
     doppler = np.add.reduceat(frame.doppler, starts) / sizes

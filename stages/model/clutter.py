@@ -168,6 +168,10 @@ class Covariance:
         values = np.linalg.eigvalsh(self.matrices)
         return float(max(np.quantile(values[:, 0], _QUIET_SHARE), 1e-7 * values.max(), 1e-30))
 
+    def with_floor(self, noise: float) -> "Covariance":
+        """With so much more noise."""
+        return Covariance(self.doppler, self.matrices + noise * np.eye(self.matrices.shape[-1]))
+
     def at(self, doppler: NDArray) -> NDArray:
         place = np.interp(doppler, self.doppler, np.arange(len(self.doppler)))
         before = place.astype(int).clip(0, len(self.doppler) - 2)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,7 +19,7 @@ from sarflow.stages.model.profiles import require_profiles
 
 SHIFT_GATES = 32  # over which the tails of a shift by part of a gate die away
 _NEGLIGIBLE_SHIFT = 1e-3  # gates: it leaves -55 dB
-_GROUP_CELLS = 256  # that train one channel's covariance at least; several then lose under 0.2 dB too
+_GROUP_CELLS = 400  # that train one channel's covariance at least; several then lose under 0.2 dB too
 _MOST_GROUPS = 128
 _FEWEST_GROUPS = 16
 
@@ -34,6 +35,7 @@ class ClutterGates:
     baseline: NDArray  # (channel, gate): `ClutterFrame.baseline_phase`
     spacing: float  # m
     gates_per_cell: float
+    window: "RangeWindow"
 
     @classmethod
     def of(cls, profiles: xr.Dataset, canceller: Canceller) -> "ClutterGates":
@@ -44,7 +46,14 @@ class ClutterGates:
         ranges = gate_ranges(profiles, frame.geometry)
         spacing = axis_step(profiles["range"].values)
         return cls(
-            samples, frame, canceller, ranges, frame.baseline_phase(ranges), spacing, gates_per_cell(profiles)
+            samples,
+            frame,
+            canceller,
+            ranges,
+            frame.baseline_phase(ranges),
+            spacing,
+            gates_per_cell(profiles),
+            RangeWindow.of(profiles),
         )
 
     def slant_range(self, history: NDArray) -> float:
@@ -69,7 +78,7 @@ class ClutterGates:
         weights = self.frame.taper if tapered else self.samples.any(axis=-1)
         return (phasor(self.frame.phase) * weights.astype(np.float32))[..., None]
 
-    def trained(self, spectra: NDArray, cells: float) -> Covariance:
+    def _trained(self, spectra: NDArray, cells: float) -> Covariance:
         """The covariance of about so many range cells without their movers, as an untapered pulse has it."""
         doppler, channels = self.frame.doppler, spectra.shape[1]
         size = max(len(doppler) / _MOST_GROUPS, _GROUP_CELLS * np.sqrt(channels) / cells)
@@ -90,7 +99,8 @@ class ClutterGates:
             edges = tile_edges(spectra.shape[-1], self.canceller.training_cells * self.gates_per_cell)
         cells = cells or float(np.diff(edges).mean()) / self.gates_per_cell
         middles = self.slant_ranges[edges[:-1]] + (np.diff(edges) - 1) / 2 * self.spacing
-        covariances = tuple(self.trained(spectra[..., start:end], cells) for start, end in pairwise(edges))
+        spectra = self.window(spectra, np.arange(spectra.shape[-1]))
+        covariances = tuple(self._trained(spectra[..., start:end], cells) for start, end in pairwise(edges))
         return Training(middles, covariances)
 
     def filtered(self, spectra: NDArray, training: Training, times: int = 1) -> NDArray:
@@ -101,6 +111,40 @@ class ClutterGates:
             weights = np.linalg.matrix_power(weights, times).astype(np.complex64)
             result[..., tiles == tile] = weights @ spectra[..., tiles == tile]
         return result
+
+
+class RangeWindow(NamedTuple):
+    """Three taps along range that put nulls at the band's edges, and keep the power of noise.
+
+    A bright point's range sidelobes come from those edges, and would pass for ground in every gate.
+    """
+
+    step: int  # gates
+    taps: NDArray
+
+    @classmethod
+    def of(cls, profiles: xr.Dataset) -> "RangeWindow":
+        per_cell, response = gates_per_cell(profiles), profiles.variables["response"].values
+        step = max(1, round(per_cell))
+        turns = (
+            2
+            * np.pi
+            * profiles.variables["range_frequency"].values
+            / profiles.attrs["bandwidth"]
+            * step
+            / per_cell
+        )
+        middle, edge = np.average(turns, weights=response), np.cos(np.pi * step / per_cell)
+        noise_gain = np.average((2 * np.cos(turns - middle) - 2 * edge) ** 2, weights=response)
+        taps = np.array([np.exp(1j * middle), -2 * edge, np.exp(-1j * middle)]) / np.sqrt(noise_gain)
+        return cls(step, taps.astype(np.complex64))
+
+    def __call__(self, samples: NDArray, gates: NDArray) -> NDArray:
+        """These gates of the last axis, windowed."""
+        before, here, after = (
+            samples.take(gates + lag, -1, mode="wrap") for lag in (-self.step, 0, self.step)
+        )
+        return self.taps[0] * before + self.taps[1] * here + self.taps[2] * after
 
 
 def _shifted(samples: NDArray, gates: NDArray) -> NDArray:

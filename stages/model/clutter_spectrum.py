@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 from sarflow.stages.kernels.detection import gamma_threshold
 from sarflow.stages.kernels.signal import phasor, power
 from sarflow.stages.model.clutter import ClutterFrame
-from sarflow.stages.model.clutter_gates import gates_per_cell
+from sarflow.stages.model.clutter_gates import RangeWindow
 from sarflow.stages.model.gates import range_gates
 from sarflow.stages.model.profiles import Profiles, require_profiles
 
@@ -152,25 +152,15 @@ def clutter_note(profiles: xr.Dataset, ratio: float) -> list[str]:
 
 
 def _windowed_gates(dataset: xr.Dataset, most: int) -> NDArray:
-    """Some gates (pulse, gate) of the first channel, through three taps that put nulls at the band's edges.
-
-    A bright point's range sidelobes come from those edges, and would pass for ground in every gate.
-    """
-    variables, per_cell = dataset.variables, gates_per_cell(dataset)
-    samples = variables["echo"].values
+    """Some gates (pulse, gate) of the first channel, without the range sidelobes of bright points."""
+    window, samples = RangeWindow.of(dataset), dataset.variables["echo"].values
     samples, count = samples.reshape(-1, *samples.shape[-2:])[0], samples.shape[-1]
-    step = max(1, round(per_cell))
-    gates = np.unique(
-        np.linspace(step, count - 1 - step, min(most, max(1, count // step))).astype(int) % count
-    )
+    spread = np.linspace(window.step, count - 1 - window.step, min(most, max(1, count // window.step)))
+    gates = np.unique(spread.astype(int) % count)
     # The strongest gate is among them, since all else may be its sidelobes.
     strongest = power(samples[:: max(1, len(samples) // _PEAK_PULSES)]).sum(axis=0).argmax()
     gates[np.abs(gates - strongest).argmin()] = strongest
-    middle = np.average(variables["range_frequency"].values, weights=variables["response"].values)
-    offset = np.complex64(np.exp(2j * np.pi * middle / dataset.attrs["bandwidth"] * step / per_cell))
-    before, here, after = (samples[:, (gates + lag) % count] for lag in (-step, 0, step))
-    windowed = before * offset - np.float32(2 * np.cos(np.pi * step / per_cell)) * here + after / offset
-    return windowed / np.sqrt(variables["coverage"].values[gates]).astype(np.float32)
+    return window(samples, gates) / np.sqrt(dataset.variables["coverage"].values[gates]).astype(np.float32)
 
 
 def _is_correlated(gates: NDArray) -> bool:

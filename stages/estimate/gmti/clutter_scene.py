@@ -1,6 +1,6 @@
 """The targets of one strip in clutter: fitting and subtracting them, and telling bright ground from movers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from sarflow.stages.estimate.gmti.vetting import Fitted, Vetting
 from sarflow.stages.estimate.rows import MAY_BE_GROUND, OUTSIDE_BEAM, STILL, Row, add_flag, withhold
 from sarflow.stages.estimate.tolerances import Budget
 from sarflow.stages.kernels.detection import explained_at_rest
+from sarflow.stages.kernels.signal import power
 from sarflow.stages.model.clutter import Training
 from sarflow.stages.model.clutter_gates import ClutterGates
 from sarflow.stages.model.motion import ALONG, Movers
@@ -26,6 +27,7 @@ from sarflow.stages.quantities import Decibels, Metres
 
 BLIND_SPEED = "another place along track, at another radial velocity, fits as well"
 _RIVAL_ERRORS = 4.5  # a rival place further off than this is not covered by the standard error
+_MODEL_ERROR = 1e-7  # of a target's energy
 _GHOST_SHARE = 0.5  # of the threshold: a detection that has fallen below it was a stronger target's ghost
 _BESIDE_CELLS = 10  # that the test for misfit reads on each side
 _GROUND_LOSS = 0.7  # a direction in which the filter passes less holds ground above the noise
@@ -137,7 +139,12 @@ class ClutterScene:
         ground = self.residual
         for each in self.ground:
             ground = ground.plus(*each.fitted.points)
-        self.training = self.gates.training(self._spectra(ground))
+        # What the model leaves of a very bright target is no clutter, and must not be whitened as such.
+        floor = max(power(each.fitted.points[1]).sum() for each in self.found) * _MODEL_ERROR
+        trained = self.gates.training(self._spectra(ground))
+        self.training = replace(
+            trained, covariances=tuple(each.with_floor(floor) for each in trained.covariances)
+        )
         self._weights.clear()
         for index, each in enumerate(self.found):
             if not each.is_still:

@@ -104,6 +104,15 @@ def _depth(body: Fleet) -> float:
     return float(np.sqrt(np.cov(ranges, aweights=body.energy, ddof=0)))
 
 
+def could_be_fading(body: Fleet, resolution: float) -> bool:
+    """Whether its points lie at one range, and so close that they may only mimic a varying amplitude."""
+    return _depth(body) <= _LEAST_DEPTH * resolution and not _is_resolved(body)
+
+
+def _is_resolved(body: Fleet) -> bool:
+    return bool((body.own_energy > _RESOLVED_SHARE * body.energy).all())
+
+
 def _is_anothers(seed: Target, strip: RangeStrip) -> bool:
     """Whether the point lies far out in a strip's margin, or at the edge or in the sidelobes of a segment's beam."""
     near, far = (np.add(strip.owned, strip.searched) / 2).tolist()
@@ -173,7 +182,7 @@ def _best_compound(seed: Target, points: Points, finder: BodyFinder) -> Compound
             )
             # An envelope can mimic any body that lies in one range cell, and a body of close points any envelope.
             margin = price if _depth(body) > _LEAST_DEPTH * cluster.resolution else np.inf
-            if (body.own_energy > _RESOLVED_SHARE * body.energy).all():
+            if _is_resolved(body):
                 margin = -2 * terms * seed.noise
             better = body.score > fading.energy + margin and worth(body, price) > apart
             if better and is_short(body, finder.limits.max_length):

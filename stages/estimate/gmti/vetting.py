@@ -11,7 +11,7 @@ from sarflow.stages.detect.track_search import Search
 from sarflow.stages.estimate.gmti.bodies import Fleet
 from sarflow.stages.estimate.gmti.finder import BodyFinder, BodyLimits, describe_bodies, worth
 from sarflow.stages.estimate.gmti.target import Target
-from sarflow.stages.estimate.gmti.vehicles import is_short
+from sarflow.stages.estimate.gmti.vehicles import could_be_fading, is_short
 from sarflow.stages.kernels.detection import DECISIVE
 from sarflow.stages.kernels.peaks import parabolic_offset
 from sarflow.stages.kernels.signal import power
@@ -105,6 +105,8 @@ class Vetting:
         body, ambiguous = finder.whole_body(single)
         price = finder.least(single)
         if worth(body, price) <= worth(single, price) or not is_short(body, self.limits.max_length):
+            return point
+        if could_be_fading(body, self.profiles.resolution):
             return point
         body = finder.centred(body)
         return replace(point, body=body, snr=body.score / noise, ambiguous=ambiguous)
