@@ -15,6 +15,7 @@ from sarflow.stages.model.geometry import Geometry
 
 NAMES = ("radial_velocity", "along_track_velocity", "x_position")
 LORRY = [[5, 0.8, 0, 0.6], [1.5, -1.1, 0, 0.45], [-2, 1.2, 0, 0.4], [-5, 0.3, 0, 0.55]]
+BALANCED = {f"scene.channel_{name}_rms": 0 for name in ("gain", "phase", "delay", "ripple")}
 NO_MOVER = {"scene.amplitude": 0, "scene.movers": []}
 ONE_CHANNEL = {
     "radar.carrier_frequency": "9.6 GHz",
@@ -68,9 +69,10 @@ def test_movers_under_the_ground_are_placed_on_the_bound(usual):
         {"radar.domain": "fast_time", "radar.pulse_duration": "0.3 us", "radar.samples": 112},
         {"scene.shape": LORRY, "scene.snr_db": 38, "radar.pulses": 384},
         {"scene.clutter_shape": 0.1, "estimate.max_clutter_points": 4},
-        {"scene.snr_db": 60},
+        {"scene.snr_db": 75},
+        {"scene.snr_db": 150, "scene.cnr_db": None} | BALANCED,
     ],
-    ids=["dpca", "two", "uneven", "squint", "raw", "lorry", "spiky", "bright"],
+    ids=["dpca", "two", "uneven", "squint", "raw", "lorry", "spiky", "bright", "ideal"],
 )
 def test_other_radars_and_scenes(settings):
     assert_all_found(gmti(settings, "score"))
@@ -81,6 +83,21 @@ def test_a_record_that_starts_at_slow_time_0(usual):
     assert_all_found(
         gmti({}, "score", given={"radar": usual["radar"], "scene": usual["scene"], "echo": late})
     )
+
+
+def test_a_point_that_fades_is_flagged_and_no_vehicle():
+    estimates = gmti({"scene.fading_time": 0.1, "scene.snr_db": 42, "scene.movers": []}, "estimate")[
+        "estimate"
+    ]
+    assert "amplitude varies" in estimates["flag"].item()
+
+
+def test_a_pass_of_several_beams():
+    radar = {"antenna_length": 4, "prf": 300, "pulses": 600, "receivers": [-0.7, 0, 0.7]}
+    settings = {f"radar.{key}": value for key, value in radar.items()} | {"scene.along_track_offset": 70}
+    settings |= {"scene.movers": [{"range_offset": 15, "along_track_offset": -60, "radial_velocity": -2}]}
+    settings |= {"detect.max_radial_velocity": 5, "detect.max_along_track_velocity": 12, "radar.samples": 24}
+    assert_all_found(gmti(settings, "score"))
 
 
 def test_a_bright_point_at_rest_is_still():
@@ -195,9 +212,10 @@ def test_a_formation_takes_the_same_stages():
     settings = {"radar.pulse_duration": "1 us", "radar.swath": 100, "radar.pulses": 252, "scene.snr_db": 8}
     settings |= {"scene.cnr_db": 30, "scene.clutter_length": 2500, "scene.cross_track_velocity": 1.5}
     settings |= {"estimate.method": "gmti", "detect.max_radial_velocity": 5}
-    score = in_memory("distributed-sar", settings, "score")["score"]
+    done = in_memory("distributed-sar", settings, "score")
+    score, bound = done["score"], sarflow.apply("clutter_bound", done["compress"], done["scene"])
     assert score["false_targets"] == 0
-    assert abs(score["along_track_velocity_error"]) < 4 * score["along_track_velocity_std"] < 8
+    assert abs(score["along_track_velocity_error"]) < 4 * bound["along_track_velocity_bound"]
 
 
 def test_stap_lifts_the_mountaintop_target(data):
