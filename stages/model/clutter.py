@@ -176,7 +176,9 @@ class Covariance:
         place = np.interp(doppler, self.doppler, np.arange(len(self.doppler)))
         before = place.astype(int).clip(0, len(self.doppler) - 2)
         after = (place - before)[:, None, None]
-        return self.matrices[before] * (1 - after) + self.matrices[before + 1] * after
+        # The spectrum falls steeply at the beam's edge, and its fourth root is far nearer to a line.
+        roots = stap.matrix_power(self.matrices, 0.25)
+        return np.linalg.matrix_power(roots[before] * (1 - after) + roots[before + 1] * after, 4)
 
 
 @dataclass(frozen=True)

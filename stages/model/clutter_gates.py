@@ -19,7 +19,8 @@ from sarflow.stages.model.profiles import require_profiles
 
 SHIFT_GATES = 32  # over which the tails of a shift by part of a gate die away
 _NEGLIGIBLE_SHIFT = 1e-3  # gates: it leaves -55 dB
-_GROUP_CELLS = 400  # that train one channel's covariance at least; several then lose under 0.2 dB too
+_GROUP_CELLS = 128  # that train one channel's covariance at least; several then lose under 0.2 dB too
+_WINDOW_LOSS = 2  # in independent cells
 _MOST_GROUPS = 128
 _FEWEST_GROUPS = 16
 
@@ -92,14 +93,23 @@ class ClutterGates:
         )
 
     def training(
-        self, spectra: NDArray, edges: NDArray | None = None, cells: float | None = None
+        self,
+        spectra: NDArray,
+        edges: NDArray | None = None,
+        cells: float | None = None,
+        *,
+        windowed: bool = True,
     ) -> Training:
-        """A covariance for each tile between these gates, of about so many cells; by default over all gates."""
+        """A covariance for each tile between these gates, of about so many cells; by default over all gates.
+
+        It need not be `windowed` once the bright movers are subtracted.
+        """
         if edges is None:
             edges = tile_edges(spectra.shape[-1], self.canceller.training_cells * self.gates_per_cell)
         cells = cells or float(np.diff(edges).mean()) / self.gates_per_cell
         middles = self.slant_ranges[edges[:-1]] + (np.diff(edges) - 1) / 2 * self.spacing
-        spectra = self.window(spectra, np.arange(spectra.shape[-1]))
+        if windowed:
+            spectra, cells = self.window(spectra, np.arange(spectra.shape[-1])), cells / _WINDOW_LOSS
         covariances = tuple(self._trained(spectra[..., start:end], cells) for start, end in pairwise(edges))
         return Training(middles, covariances)
 

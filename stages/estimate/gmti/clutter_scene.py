@@ -141,7 +141,7 @@ class ClutterScene:
             ground = ground.plus(*each.fitted.points)
         # What the model leaves of a very bright target is no clutter, and must not be whitened as such.
         floor = max(power(each.fitted.points[1]).sum() for each in self.found) * _MODEL_ERROR
-        trained = self.gates.training(self._spectra(ground))
+        trained = self.gates.training(self._spectra(ground), windowed=False)
         self.training = replace(
             trained, covariances=tuple(each.with_floor(floor) for each in trained.covariances)
         )

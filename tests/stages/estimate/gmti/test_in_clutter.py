@@ -212,10 +212,9 @@ def test_a_formation_takes_the_same_stages():
     settings = {"radar.pulse_duration": "1 us", "radar.swath": 100, "radar.pulses": 252, "scene.snr_db": 8}
     settings |= {"scene.cnr_db": 30, "scene.clutter_length": 2500, "scene.cross_track_velocity": 1.5}
     settings |= {"estimate.method": "gmti", "detect.max_radial_velocity": 5}
-    done = in_memory("distributed-sar", settings, "score")
-    score, bound = done["score"], sarflow.apply("clutter_bound", done["compress"], done["scene"])
+    score = in_memory("distributed-sar", settings, "score")["score"]
     assert score["false_targets"] == 0
-    assert abs(score["along_track_velocity_error"]) < 4 * bound["along_track_velocity_bound"]
+    assert abs(score["along_track_velocity_error"]) < 4 * score["along_track_velocity_std"]
 
 
 def test_stap_lifts_the_mountaintop_target(data):
