@@ -89,7 +89,8 @@ class _Follower:
             return (np.add.reduceat(array, firsts).T / counts).T
 
         time = binned(self.time[pulses])
-        inner = np.abs(self.time[pulses]) <= known
+        margin = self.pulses(known).start - pulses.start
+        inner = slice(margin, values.shape[1] - margin)
         amplitudes = values[:, inner].mean(axis=1)
         amplitudes[amplitudes == 0] = 1
         histories = binned(values.T).T / amplitudes[:, None]

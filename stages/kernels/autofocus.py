@@ -215,6 +215,8 @@ def least_entropy(
     """The phase of least image entropy: a Legendre series to `order`, or with None free on every pulse."""
     pulses = data.shape[1]
     start = np.zeros(pulses) if start is None else start
+    if not data.any():
+        return start
     basis = None
     if order is not None:
         curves = legendre.legvander(np.linspace(-1, 1, pulses), min(order, pulses - 1))

@@ -1,4 +1,4 @@
-"""The measures of a still scene's image, with a note if it is blurred or holds Doppler ghosts."""
+"""Whether the image of a still scene is blurred, or holds Doppler ghosts."""
 
 import numpy as np
 import xarray as xr
@@ -19,35 +19,31 @@ _MIDDLE_PULSES = 16
 
 
 @stage(lazy=True)
-def measure_spotlight(image: xr.Dataset, profiles: xr.Dataset) -> xr.Dataset:
-    """`measure`, and `blur_loss` (dB): the least that the bright points lose to blur across the line of sight.
+def spotlight_blur(image: xr.Dataset, profiles: xr.Dataset) -> xr.Dataset:
+    """Returns `blur_loss` (dB): the least that the bright points lose to blur across the line of sight.
 
     A blurred image gets a note. So does a grid so wide that the scene comes back in it as a ghost.
-    `profiles` are those that were imaged; only their track is read.
+    `profiles` are those that were imaged; only their track is read. The loss is NaN unless the image is on (y, x).
     """
-    quality = measure(image)
     if image["image"].dims != ("y", "x") or min(image["image"].shape) < 2 or profiles.sizes["pulse"] < 2:
-        return quality
+        return _noted(np.nan, "")
     remedy = _CHECK_SCENE if "track_error" in profiles else _TRY_REFINED
     first = max(0, (profiles.sizes["pulse"] - _MIDDLE_PULSES) // 2)
     middle = profiles.isel(pulse=slice(first, first + _MIDDLE_PULSES))
     loss = blur_loss(image["image"], _cross_range(image, middle))
-    return note(_with_blur(quality, loss, f"{remedy} {_CHECK_GROUND}"), *_ghost_notes(image, middle))
+    return note(_noted(loss, f"{remedy} {_CHECK_GROUND}"), *_ghost_notes(image, middle))
 
 
 @stage(lazy=True)
-def measure_squint(image: xr.Dataset, errors: xr.Dataset) -> xr.Dataset:
-    """`measure`, and `blur_loss` (dB): the least that the bright points lose to blur in cross-range.
+def squint_blur(image: xr.Dataset, errors: xr.Dataset) -> xr.Dataset:
+    """Returns `blur_loss` (dB): the least that the bright points lose to blur in cross-range.
 
     A blurred image gets a note. `errors` are what autofocus found.
     """
     solved = "transverse_error" in errors and errors["transverse_error"].values.any()
     remedy = _CHECK_SCENE if solved else _TRY_REFINED
-    remedy += (
-        " A large error also takes the Doppler band past the PRF, which the recipe 'spotlight' can bear."
-    )
-    quality = measure(image)
-    return _with_blur(quality, blur_loss(image["image"], str(image["image"].dims[1])), remedy)
+    remedy += " A large error can also take the Doppler band past the PRF."
+    return _noted(blur_loss(image["image"], str(image["image"].dims[1])), remedy)
 
 
 @stage(lazy=True)
@@ -58,14 +54,15 @@ def measure_stripmap(image: xr.Dataset, doppler: xr.Dataset | None = None) -> xr
     """
     remedy = _CHECK_SCENE if doppler is not None and "sway_error" in doppler else _TRY_REFINED
     remedy += " Points that move are blurred too, and so are hills under a crooked track."
-    return _with_blur(measure(image), blur_loss(image["image"], str(image["image"].dims[1])), remedy)
+    blur = _noted(blur_loss(image["image"], str(image["image"].dims[1])), remedy)
+    return blur.assign(measure(image).data_vars)
 
 
-def _with_blur(quality: xr.Dataset, loss: float, remedy: str) -> xr.Dataset:
-    quality = label(
-        quality.assign(blur_loss=loss), blur_loss=("dB", "least loss of the bright points to blur")
+def _noted(loss: float, remedy: str) -> xr.Dataset:
+    result = label(
+        xr.Dataset({"blur_loss": loss}), blur_loss=("dB", "least loss of the bright points to blur")
     )
-    return note(quality, *blur_notes(loss, remedy))
+    return note(result, *blur_notes(loss, remedy))
 
 
 def _cross_range(image: xr.Dataset, middle: xr.Dataset) -> Direction:

@@ -366,9 +366,10 @@ def test_measured_gotcha(data, error, method, most):
         "echo": echo.assign(echo=echo["echo"] * np.exp(1j * phase, dtype=np.complex64)[:, None]),
     }
     settings = {"autofocus.method": method, "image.size": 512, "image.spacing": 0.2, "image.window": "none"}
-    quality = in_memory("spotlight", settings, "measure", given=given)["measure"]
+    done = in_memory("spotlight", settings, "measure", "blur", given=given)
+    quality = done["measure"]
     print(f"{error}, {method}: entropy {quality['entropy'].item():.3f}")
-    assert quality["entropy"] < most and "notes" not in quality.attrs
+    assert quality["entropy"] < most and "notes" not in done["blur"].attrs
 
 
 def test_sub_regions_avoid_the_part_of_the_window_that_holds_only_noise():

@@ -115,6 +115,28 @@ def test_an_antenna_that_stands_is_not_moved():
     np.testing.assert_allclose(corrected["echo"], profiles["echo"], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda echo: echo.assign(echo=0 * echo["echo"]),
+        lambda echo: echo.isel(pulse=slice(9)),
+        lambda echo: echo.drop_isel(pulse=range(36, 60)),
+        lambda echo: echo.drop_vars("slow_time").assign(
+            {
+                name: echo[name].expand_dims(channel=2).drop_vars("slow_time")
+                for name in ("echo", "rx_position")
+            }
+        ),
+    ],
+    ids=["silent", "short", "gap", "channels"],
+)
+def test_an_odd_echo_is_never_made_worse(change):
+    done = in_memory("spotlight", SMALL | {"radar.pulses": 96, "scene.range_error": 0.02}, "echo")
+    done = in_memory("spotlight", REFINED, "autofocus", given=done | {"echo": change(done["echo"])})
+    errors = done["autofocus"]
+    assert np.isfinite(errors["echo"]).all() and not errors["entropy_after"] > errors["entropy_before"]
+
+
 def test_the_ground_is_borrowed_from_the_image_only_with_a_height():
     def ground(settings):
         steps = Recipe.load("spotlight").with_settings(REFINED | settings).steps()
@@ -163,6 +185,7 @@ def test_measured_gotcha_with_an_error_of_eight_cells(data):
     turns = np.outer(2 * curve / np.ptp(curve), -4 * np.pi / SPEED_OF_LIGHT * echo["frequency"].values)
     given = {"radar": None, "scene": None, "echo": echo.assign(echo=echo["echo"] * phasor(turns))}
     settings = REFINED | {"image.size": 512, "image.spacing": 0.2, "image.window": "none"}
-    quality = in_memory("spotlight", settings, "measure", given=given)["measure"]
+    done = in_memory("spotlight", settings, "measure", "blur", given=given)
+    quality = done["measure"]
     print(f"entropy {quality['entropy'].item():.3f}")
-    assert quality["entropy"] < 9.075 and "notes" not in quality.attrs
+    assert quality["entropy"] < 9.075 and "notes" not in done["blur"].attrs

@@ -66,24 +66,24 @@ def test_a_lazy_image_is_read_in_strips(monkeypatch):
 @pytest.mark.parametrize("squint", [0, "40 deg", "-65 deg"])
 @pytest.mark.parametrize("error", [0, 0.02, 2])
 def test_a_spotlight_image_has_a_note_if_it_is_blurred(squint, error):
-    quality = in_memory(
-        "spotlight", FIELDS | {"radar.squint": squint, "scene.range_error": error}, "measure"
-    )["measure"]
+    quality = in_memory("spotlight", FIELDS | {"radar.squint": squint, "scene.range_error": error}, "blur")[
+        "blur"
+    ]
     notes = " ".join(quality.attrs.get("notes", []))
     assert ("autofocus.method=refined" in notes) == bool(error)
     assert "ghost" not in notes
 
 
 def test_a_grid_wider_than_the_prf_allows_has_a_note():
-    done = in_memory("spotlight", FIELDS | {"image.size": [32, 400], "image.spacing": 0.5}, "measure")
-    assert "the PRF tells only 78.1 m apart" in done["measure"].attrs["notes"][-1]  # wavelength R / (2 step)
+    done = in_memory("spotlight", FIELDS | {"image.size": [32, 400], "image.spacing": 0.5}, "blur")
+    assert "the PRF tells only 78.1 m apart" in done["blur"].attrs["notes"][-1]  # wavelength R / (2 step)
 
 
 @pytest.mark.parametrize("error", ["none", "mild"])
 def test_a_squinted_image_has_a_note_if_it_is_blurred(error):
     settings = {"autofocus.method": "none", "scene.track_error": error, "scene.track_error_scale": 5}
-    done = in_memory("squint-autofocus", SQUINT | settings, "measure")
-    assert ("notes" in done["measure"].attrs) == (error != "none")
+    done = in_memory("squint-autofocus", SQUINT | settings, "blur")
+    assert ("notes" in done["blur"].attrs) == (error != "none")
     assert "notes" not in done["flight"].attrs
 
 
@@ -125,10 +125,10 @@ def test_a_beam_past_the_prf_is_told_before_the_image(here, monkeypatch):
 )
 def test_every_image_that_loses_3_db_has_a_note_and_no_error_free_one(recipe, settings, key, errors):
     def imaged(error, method):
-        done = in_memory(recipe, settings | {key: error, "autofocus.method": method}, "measure")
+        done = in_memory(recipe, settings | {key: error, "autofocus.method": method}, "blur")
         sizes = np.abs(done["image"]["image"].values)
         peaks = np.sort(sizes[sizes == ndimage.maximum_filter(sizes, 5)])[-12:]
-        return 20 * np.log10(peaks).mean(), "notes" in done["measure"].attrs
+        return 20 * np.log10(peaks).mean(), "notes" in done["blur"].attrs
 
     level, noted = imaged(0, "none")
     assert not noted
