@@ -142,10 +142,12 @@ def answer_section(
 def _before_and_after(results: Results, pictures_of: Callable[[str], list[Picture]]) -> list[Picture]:
     if "image" not in results:
         return []
-    profiles = [name for name in _PROFILES if name in results and "range" in results[name].dims]
-    sources = ["still_image"] if "still_image" in results else profiles
+    first = "Before"
+    sources = ["still_image"]
+    if "still_image" not in results:
+        first = "Before: the range profiles"
+        sources = [name for name in _PROFILES if name in results and "range" in results[name].dims]
     before = next((each for name in sources for each in pictures_of(name)), None)
-    first = "Before" if "still_image" in results else "Before: the range profiles"
     named = zip((first, "After", "After, close up"), [before, *pictures_of("image")], strict=False)
     return [each._replace(heading=heading) for heading, each in named if each]
 

@@ -1,6 +1,7 @@
 import csv
 import json
 import math
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -245,3 +246,20 @@ def test_a_failed_experiment_marks_only_its_own_claims(cli, scheduler, after, ve
     assert "would stop turning" in result["claims"][verdicts.index("not checkable")]["reason"]
     page = Path(result["report"]).read_text()
     assert page.count("<img") == 1 and "Not drawn" in page
+
+
+QUICK_VERDICTS = tomllib.loads(Path(__file__).with_name("quick_verdicts.toml").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("path", find_papers(None), ids=lambda path: path.stem)
+def test_every_finding_is_pinned_and_every_order_has_its_margin(path):
+    claims = Paper.load(path).claims
+    assert {each.finding or each.text for each in claims} == QUICK_VERDICTS[path.stem].keys()
+    assert all(each.margin for each in claims if each.rule in ("rising", "falling"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("paper", [path.stem for path in find_papers(None)])
+def test_the_verdicts_of_the_quick_run(cli, scheduler, paper):
+    found = cli(f"reproduce {paper} --quick --json --scheduler", scheduler).json["findings"]
+    assert found == {paper: QUICK_VERDICTS[paper]}
