@@ -90,7 +90,7 @@ def characters(codes: Array) -> Array:
 
 def unreadable(shape: tuple[int, ...]) -> Array:
     """A sparse matrix, an object or a long cell array: listed, and no more."""
-    return Array(shape, np.dtype(object), lambda window: None)
+    return Array(shape, np.dtype(object), lambda window: np.broadcast_to(np.array(None), shape)[window])
 
 
 class _Element:
@@ -239,9 +239,9 @@ def _list_matrix(path: Path, element: _Element, name: str | None, arrays: dict[s
         return False
     if len(name) > _LONGEST_NAME:
         raise InputError("its structs or cells nest too deep. Save the echo as a variable of its own.")
+    if math.prod(filter(None, shape)) > _MOST_ELEMENTS:
+        raise damaged("an array's shape is past all bounds")
     if kind in _CLASSES:
-        if math.prod(filter(None, shape)) > _MOST_ELEMENTS:
-            raise damaged("an array's shape is past all bounds")
         dtype = np.dtype(np.complex64 if flags & _COMPLEX_FLAG else _CLASSES[kind])
         small = count * 8 <= _PIECE
         arrays[name] = (

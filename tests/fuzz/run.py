@@ -6,6 +6,7 @@ FOLDER keeps the corpus from run to run, and any input that fails. The parsers a
 """
 
 import argparse
+import itertools
 import resource
 import sys
 import tempfile
@@ -46,6 +47,9 @@ def main():
     )
     matlab._PIECE = 512  # so that small inputs reach the code for large arrays
     path = Path(tempfile.mkdtemp(dir=arguments.folder)) / "input"
+    # Compiling a kernel must not count as a slow input. Each length picks other keys.
+    for seed, padding in itertools.product(target.seeds(), range(1 + len(target.other_keys))):
+        check(target, seed + bytes(padding), path)
     # An allocation that is never touched would pass libFuzzer's cap on resident memory.
     mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (mapped + MEMORY_MB * 2**20,) * 2)

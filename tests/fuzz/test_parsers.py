@@ -1,9 +1,15 @@
 """Seeded damage to valid files: each parser reads it or refuses it clearly. `run.py` searches far longer."""
 
+import io
+
 import pytest
-from fuzz_targets import TARGETS, Target, check
+from fuzz_targets import SAMPLES, TARGETS, Target, check
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
+from scipy.sparse import csc_array
+
+from sarflow.pipeline.readers.matlab import open_v5
 
 PLACES = st.floats(0, 1)
 CHANGES = st.lists(st.tuples(PLACES, st.integers(0, 4), st.binary(max_size=4)), min_size=1, max_size=3)
@@ -48,3 +54,9 @@ def test_floats_that_are_no_numbers(name, seed, ending, tmp_path):
     content = content[:start] + ending + content[start + len(ending) :]
     for padding in range(3):  # the length picks the keys
         check(TARGETS[name], content + bytes(padding), tmp_path / "input")
+
+
+def test_an_unread_attribute_may_have_a_keys_name(tmp_path):
+    file = io.BytesIO()
+    savemat(file, {"s": SAMPLES, "long_name": {"s": "echo"}, "attributes": {"prf": csc_array([[1.0]])}})
+    assert check(Target(open_v5, list), file.getvalue(), tmp_path / "input")
