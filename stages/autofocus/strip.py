@@ -30,6 +30,7 @@ _CYCLES = 6  # of the fastest sway that is sought by default, in one aperture
 _SLOWEST = 0.15  # cycles in an aperture, below which a sway's step is scaled no further
 _LOOKS = ((16, 8, 4, 2), (4, 2, 1), (1, 1))  # for each round. Many short looks bear a large error
 _ITERATIONS = 30
+_LEAST_TERMS = 3  # cosines
 _LEAST_SPREAD = 0.03  # of the lines of sight (rad), below which the sway across them is hardly sought
 _CHANCE = 4.0  # times the gain that each unknown would bring in speckle
 _LEAST_GAIN = 0.02  # of the blur
@@ -202,7 +203,7 @@ class _Cells:
     @cached_property
     def _gains(self) -> NDArray:
         """For each cosine over the pass and a margin. A slow one blurs less, so it takes larger steps."""
-        count = int(np.clip(2 * self._span / self.shortest_period, 3, self._span))
+        count = int(np.clip(2 * self._span / self.shortest_period, _LEAST_TERMS, self._span))
         cycles = np.arange(count) / (2 * self._span) * self.aperture
         return 1 + 1 / np.maximum(cycles, _SLOWEST) ** 2
 
@@ -226,26 +227,29 @@ class _Cells:
     def sharpened(self, start: NDArray, looks: tuple[int, ...]) -> NDArray:
         """The error near `start` that leaves the least blur, in each number of looks in turn."""
         places = self.slots + self._margin
-        gains = self._gains[:, None] * np.sqrt(self.aperture)
         weight = self._span / self.aperture
 
-        def error(unknowns: NDArray) -> NDArray:
+        def error(unknowns: NDArray, gains: NDArray) -> NDArray:
             curves = fft.idct(unknowns.reshape(-1, 2) * gains, n=self._span, axis=0, norm="ortho")
             return start + self._detrended(curves[places]) @ self._axes
 
-        def cost(unknowns: NDArray, count: int) -> tuple[float, NDArray]:
-            blurs, gradient = self._blurs(error(unknowns), count)
+        def cost(unknowns: NDArray, gains: NDArray, count: int) -> tuple[float, NDArray]:
+            blurs, gradient = self._blurs(error(unknowns, gains), count)
             curves = np.zeros((self._span, 2))
             curves[places] = self._detrended(gradient @ self._axes.T)
-            return weight * self.weights @ blurs, weight * (
-                fft.dct(curves, axis=0, norm="ortho")[: len(gains)] * gains
-            ).ravel()
+            slopes = fft.dct(curves, axis=0, norm="ortho")[: len(gains)] * gains
+            return weight * self.weights @ blurs, weight * slopes.ravel()
 
-        unknowns = np.zeros(self.unknowns)
         options = {"maxfun": _ITERATIONS, "maxiter": _ITERATIONS, "gtol": 0, "ftol": 1e-6}
         for count in looks:
-            unknowns = optimize.minimize(cost, unknowns, (count,), "L-BFGS-B", jac=True, options=options).x
-        return error(unknowns)
+            # Short looks fit only the slow part. Given more, they would settle on kinks.
+            terms = max(_LEAST_TERMS, len(self._gains) // min(count, _CYCLES))
+            gains = self._gains[:terms, None] * np.sqrt(self.aperture)
+            found = optimize.minimize(
+                cost, np.zeros(2 * terms), (gains, count), "L-BFGS-B", jac=True, options=options
+            )
+            start = error(found.x, gains)
+        return start
 
     def sway_by_doppler(self) -> NDArray:
         """The error from the phase between pulses. It holds where the beam is evenly full of echoes."""

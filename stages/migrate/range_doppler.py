@@ -10,7 +10,7 @@ from sarflow.stages.echo import axis_step
 from sarflow.stages.kernels.operators import keystone
 from sarflow.stages.kernels.signal import row_blocks
 from sarflow.stages.kernels.uneven_rows import read_rows
-from sarflow.stages.labels import label
+from sarflow.stages.labels import label, note
 from sarflow.stages.migrate.motion_compensation import swayed_spectra
 from sarflow.stages.model.profiles import first_channel
 from sarflow.stages.model.strip import Pass
@@ -19,6 +19,7 @@ from sarflow.stages.model.sway import Sway
 _CELLS_AT_ONCE = 64
 _SAMPLES_AT_ONCE = 2**16  # so that they stay in the cache
 _SPARE_CELLS = 16  # of padding beyond the migration, for sidelobes
+_BLURRING_PHASE = np.pi / 2
 _MOST_OVERSAMPLING = 3.0
 _SHEARED_SHARE = 0.9  # of the swath, whose shear the range step allows for
 
@@ -50,7 +51,14 @@ def azimuth_spectrum(profiles: xr.Dataset, doppler: xr.Dataset) -> xr.Dataset:
             even[slots] = samples[:, cells]
             spectrum[:, cells] = fft.fft(even, axis=0, overwrite_x=True)[order]
     coordinates = {"doppler": dopplers[order], "range": ranges}
-    return label(xr.Dataset({"echo": (("doppler", "range"), spectrum)}, coordinates))
+    result = label(xr.Dataset({"echo": (("doppler", "range"), spectrum)}, coordinates))
+    left = 0.0 if "sway" in profiles else float(np.abs(doppler.get("sway", 0.0)).max())
+    if left * strip.wavenumber > _BLURRING_PHASE:
+        note(
+            result,
+            f"The track sways by up to {left:.2g} m, which is left in. 'compensate_track' takes it out.",
+        )
+    return result
 
 
 @stage(whole=("range",))

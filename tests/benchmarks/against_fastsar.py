@@ -1,13 +1,16 @@
 """against_fastsar.py THREADS exact|fast [SCENE]...
 
-Prints a line of JSON for each scene: our seconds, fastsar's seconds, and our error (dB). Both sides start from the
-frequency samples. Ours includes all its planning; fastsar's former is built, and called once, beforehand.
+Prints a line of JSON for each scene: our seconds and fastsar's, the least CPU time of each, and our error (dB).
+Both sides start from the frequency samples. Ours includes all its planning; fastsar's former is built, and called
+once, beforehand.
 """
 
 import json
 import os
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import fastsar
@@ -95,17 +98,23 @@ def measure(method, name):
         former, error = fast_backproject, error_by_exact_former
     theirs = np.abs(peer(samples)).T
 
-    def ours():
-        return former(compress(echo), parameters, Threads())["image"]
+    cpu_seconds = {"ours": [], "theirs": []}
 
-    our_time, their_time = alternate(
-        ours, lambda: peer(samples), rounds=7 if parameters.size[0] < 2000 else 2
-    )
+    def clocked(side, work):
+        started = time.process_time()
+        result = work()
+        cpu_seconds[side].append(time.process_time() - started)
+        return result
+
+    ours = partial(clocked, "ours", lambda: former(compress(echo), parameters, Threads())["image"])
+    again = partial(clocked, "theirs", lambda: peer(samples))
+    our_time, their_time = alternate(ours, again, rounds=7 if parameters.size[0] < 2000 else 2)
     image = ours()
     likeness = np.corrcoef(theirs.ravel(), np.abs(image.values).ravel())[0, 1]
     assert likeness > LEAST_LIKENESS, f"fastsar's image is not ours: they correlate by {likeness:.2f}"
     error_db = error(image, echo, parameters)
-    return {"ours": our_time, "theirs": their_time, "error_db": error_db, "likeness": likeness}
+    figures = {"ours": our_time, "theirs": their_time, "error_db": error_db, "likeness": likeness}
+    return figures | {f"{side}_cpu": min(times) for side, times in cpu_seconds.items()}
 
 
 if __name__ == "__main__":

@@ -95,6 +95,20 @@ def large_spotlight():
         )
 
 
+def large_fast_image():
+    """A scene that fills a grid of 4096^2."""
+    settings = {"radar.pulses": 4096, "radar.samples": 4096, "radar.prf": 1300, "scene.extent": 700}
+    settings |= {"image.method": "fast", "image.size": 4096, "image.spacing": 0.2, "image.window": "none"}
+    with tempfile.TemporaryDirectory() as store:
+        usage = run_measured("spotlight", store, settings=settings, until="image")
+        yield usage.ratio("`spotlight` with image.method=fast, 4096^2")
+        scene = usage.results["scene"].isel(scatterer=slice(4))
+        places = scene["position"].values[:, 1::-1]
+        yield from judged(
+            "spotlight", usage.results["image"]["image"], places, np.abs(scene["amplitude"].values), 0.25
+        )
+
+
 def large_squint():
     with tempfile.TemporaryDirectory() as store:
         usage = run_measured("squint-autofocus", store, settings=SQUINT)
@@ -113,4 +127,4 @@ def large_squint():
         yield from judged("squint-autofocus", image, places, 1.0, 0.5)
 
 
-BENCHMARKS = [large_spotlight, large_squint]
+BENCHMARKS = [large_spotlight, large_fast_image, large_squint]

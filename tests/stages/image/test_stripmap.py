@@ -166,9 +166,7 @@ def notes_of(done):
     return [text for step in done.values() for text in step.attrs.get("notes", [])]
 
 
-@pytest.mark.parametrize(
-    "fault", [{}, {"scene.track_sway": 0.05}, {"radar.sway": [0, 0.3, 0.3], "compensate.method": "none"}]
-)
+@pytest.mark.parametrize("fault", [{}, {"scene.track_sway": 0.05}])
 def test_only_a_blurred_image_gets_a_note(fault):
     settings = CROOKED_STRIP | {"scene.track_sway_period": 2} | fault
     notes = notes_of(in_memory("stripmap", settings, "band", "measure"))

@@ -49,6 +49,7 @@ def test_points_focus_in_their_places_and_are_still(settings, straight):
 def test_without_it_they_do_not(straight):
     done = in_memory("stripmap", along_the_beam(SWAY) | {"compensate.method": "none"}, "image")
     assert (strip_peaks(done).level_db < straight.level_db - 3).all()
+    assert "left in" in done["spectrum"].attrs["notes"][0]
 
 
 @pytest.mark.slow
