@@ -66,8 +66,8 @@ def key_names():
     for name in catalog("recipes"):
         tables = Recipe.load(name).tables
         for step in tables:
-            for method in methods(tables, step):
-                yield f"recipe {name} {step}{f' method {method}' if method else ''}"
+            yield f"recipe {name} {step}"
+            yield from (f"recipe {name} {step} method {each}" for each in methods(tables, step) if each)
 
 
 def result_names():

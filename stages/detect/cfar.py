@@ -16,6 +16,7 @@ from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.labels import label, note
 from sarflow.stages.model.clutter import Canceller, Training
 from sarflow.stages.model.clutter_gates import ClutterGates, range_period
+from sarflow.stages.model.geometry import Geometry
 from sarflow.stages.model.motion import ALONG, ALONG_VELOCITY, QUANTITIES, Movers
 
 COLUMNS = (
@@ -53,26 +54,23 @@ class Detector:
     def of(
         cls, profiles: xr.Dataset, canceller: Canceller, strip: RangeStrip, limits: GmtiLimits
     ) -> "Detector":
-        segment = strip.segment or centred_segment(profiles, steered=canceller.steered)
-        gates = ClutterGates.of(
-            profiles if strip.segment or not segment else segment.cut(profiles), canceller
-        )
+        segment = strip.segment
+        if segment is None and (segment := centred_segment(profiles, steered=canceller.steered)):
+            profiles, centre = segment.cut(profiles), segment.whole.centre
+            # The strip's ranges hold at the whole echo's slow time 0.
+            moved = Geometry.of(profiles).slant_range(centre) - segment.whole.slant_range(centre)
+            strip = replace(strip, searched=(strip.searched[0] + moved, strip.searched[1] + moved))
+        gates = ClutterGates.of(profiles, canceller)
         middle = np.average(profiles["range_frequency"].values, weights=profiles["response"].values)
         wavenumber = 4 * np.pi * (profiles.attrs["carrier_frequency"] + middle) / SPEED_OF_LIGHT
-        model = Movers.on(
-            gates.frame.geometry, wavenumber, limits.max_along_track_velocity, accelerating=False
-        )
+        fastest = limits.max_along_track_velocity
+        model = Movers.on(gates.frame.geometry, wavenumber, fastest, accelerating=False)
         if segment:
             model = replace(model, whole=segment.whole, epoch=segment.time)
         count = len(gates.slant_ranges)
         cycles = np.arange(count) - count // 2
         frequencies = cycles * SPEED_OF_LIGHT / (2 * count * gates.spacing)
         band = cycles[np.abs(frequencies - middle) <= profiles.attrs["bandwidth"] / 2]
-        if segment and not strip.segment:  # the strip's ranges hold at another time
-            moved = gates.frame.geometry.slant_range(segment.whole.centre) - segment.whole.slant_range(
-                segment.whole.centre
-            )
-            strip = replace(strip, searched=(strip.searched[0] + moved, strip.searched[1] + moved))
         return cls(Bank(gates, model, limits, band), strip, range_period(profiles))
 
     def is_inside(self, slant_ranges: NDArray) -> NDArray:
@@ -82,9 +80,8 @@ class Detector:
         if seamless or len(gates.samples) == 1:
             return np.ones(np.shape(slant_ranges), bool)
         margin = np.abs(gates.frame.shift).max() + _EDGE_CELLS * gates.spacing * gates.gates_per_cell
-        return (
-            self._distance(np.subtract.outer(slant_ranges, gates.slant_ranges[[0, -1]])).min(axis=-1) > margin
-        )
+        to_ends = self._distance(np.subtract.outer(slant_ranges, gates.slant_ranges[[0, -1]]))
+        return to_ends.min(axis=-1) > margin
 
     def detect(self, filtered: NDArray) -> tuple[list[Detection], float]:
         """The peaks that no stronger one can have caused, strongest first, and the threshold on their SNR."""
@@ -93,9 +90,8 @@ class Detector:
         owned = ~((ranges < self.strip.owned[0]) | (ranges > self.strip.owned[1]))
         expected = peaks.chances * max(1, int(owned.sum()))
         threshold = float(np.log(max(expected / (bank.limits.false_alarm_rate * self.strip.share), np.e)))
-        rows, gates = np.nonzero(
-            (peaks.snr > threshold) & (ranges >= near) & (ranges <= far) & self.is_inside(ranges)
-        )
+        searched = (ranges >= near) & (ranges <= far) & self.is_inside(ranges)
+        rows, gates = np.nonzero((peaks.snr > threshold) & searched)
         snr, curvature, doppler = (each[rows, gates] for each in peaks[:3])
         velocity = bank.velocities[rows]
         at_rest = self._at_rest(velocity, curvature)
@@ -178,6 +174,5 @@ def _finding(detection: Detection, model: Movers, strip: RangeStrip) -> Finding:
     speed = model.geometry.speed
     crossing = model.epoch + state[ALONG] / max(speed - state[ALONG_VELOCITY], _SLOWEST_PASS * speed)
     slant_range = model.rates(state)[0][0] if strip.segment else row["slant_range"]
-    return Finding(
-        slant_range, detection.snr, row, crossing, whole.ranges(at_zero)[0][0, : len(whole.geometry.time)]
-    )
+    history = whole.ranges(at_zero)[0][0, : len(whole.geometry.time)]
+    return Finding(slant_range, detection.snr, row, crossing, history)
