@@ -102,7 +102,7 @@ if __name__ == "__main__":
     )
     print("|---|---|---|---|---|---|")
     for name, recipe, scr_db in itertools.product(
-        ("gotcha", "radarsat1"), ("gmti", "multi-mover"), (15, 20, 25, 30)
+        ("gotcha", "radarsat1"), ("gmti", "multi-mover"), range(15, 40, 5)
     ):
         counts = np.sum([trial(Path(sys.argv[1]), name, recipe, scr_db, place) for place in places], axis=0)
         print(f"| {name} | {recipe} | {scr_db} | {' | '.join(map(str, counts))} |", flush=True)

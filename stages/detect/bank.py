@@ -66,6 +66,11 @@ class Bank(BankGrid):
                 doppler[row, gates][higher] = self.outputs[places[higher]] * self.output_step
         return Peaks(snr, curvature, doppler, distinct * self.distinct_cells)
 
+    def threshold(self, chances: float) -> float:
+        """The SNR that noise tops once in so many chances. A peak raises its own level a little, which lowers it."""
+        cells = min(len(self.band), _TILE_CELLS) * np.hypot(_LEVEL_BINS, self.sweep * self.lit_time)
+        return float(-cells * np.expm1(-np.log(max(chances, np.e)) / cells))
+
     @cached_property
     def _wavenumbers(self) -> NDArray:
         """(frequency, 1): beyond the carrier's."""

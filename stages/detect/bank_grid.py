@@ -82,9 +82,9 @@ class BankGrid:
         gaps = np.diff(np.sort(frame.lead))
         band = _OVERLAP * self.doppler_step
         if np.isfinite(self.null):
-            band = max(band, self._sweep / 2, _BEAM * self.null if len(gaps) else 0)
+            band = max(band, self.sweep / 2, _BEAM * self.null if len(gaps) else 0)
         elif self.model.placed:
-            band = max(band, self._sweep / 2, 0.5 / gaps.max())
+            band = max(band, self.sweep / 2, 0.5 / gaps.max())
         return float(min(band, 0.5 / frame.interval))
 
     @cached_property
@@ -100,7 +100,7 @@ class BankGrid:
     @cached_property
     def lit_time(self) -> float:
         """The even aperture (s) that has the rms length of the lit one."""
-        return self._duration / max(1, self._sweep / (np.sqrt(12) * _LIT_SPREAD * self.null))
+        return self._duration / max(1, self.sweep / (np.sqrt(12) * _LIT_SPREAD * self.null))
 
     @cached_property
     def span(self) -> float:
@@ -110,7 +110,7 @@ class BankGrid:
     @cached_property
     def offsets(self) -> NDArray:
         """The Doppler bins that are cut out, from the radial velocity's own."""
-        longest_sweep = self._sweep * (1 + self.curvatures.max() / self._still_curvature)
+        longest_sweep = self.sweep * (1 + self.curvatures.max() / self._still_curvature)
         half = max(self.place_band, min(self.place_band + longest_sweep / 2, _SKIRTS * self.null))
         count = fft.next_fast_len(max(_FEWEST_BINS, int(2 * half * self.span)))
         count = min(count, len(self.gates.frame.doppler))
@@ -166,7 +166,7 @@ class BankGrid:
     def _offset_along(self, slant_range: float, doppler: float) -> float:
         """Where along track still ground at this range has this Doppler."""
         [middle] = self._in_beam(slant_range, radial=0.0, along=0.0)
-        reach = 2 * self.place_band / self._sweep * self.model.geometry.speed * self._duration
+        reach = 2 * self.place_band / self.sweep * self.model.geometry.speed * self._duration
         still = np.zeros((33, 5))
         still[:, ALONG] = middle[ALONG] + np.linspace(-reach, reach, len(still))
         still[:, ACROSS] = self.model.geometry.across_offset(slant_range, still[:, ALONG])
@@ -214,6 +214,6 @@ class BankGrid:
         return float(np.ptp(self.model.geometry.time))
 
     @cached_property
-    def _sweep(self) -> float:
+    def sweep(self) -> float:
         """The Doppler (Hz) that a still point passes through."""
         return self._hertz_per_speed * self._still_curvature * self._duration

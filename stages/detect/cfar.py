@@ -89,7 +89,7 @@ class Detector:
         peaks, ranges = bank.search(filtered), bank.slant_ranges
         owned = ~((ranges < self.strip.owned[0]) | (ranges > self.strip.owned[1]))
         expected = peaks.chances * max(1, int(owned.sum()))
-        threshold = float(np.log(max(expected / (bank.limits.false_alarm_rate * self.strip.share), np.e)))
+        threshold = bank.threshold(expected / (bank.limits.false_alarm_rate * self.strip.share))
         searched = (ranges >= near) & (ranges <= far) & self.is_inside(ranges)
         rows, gates = np.nonzero((peaks.snr > threshold) & searched)
         snr, curvature, doppler = (each[rows, gates] for each in peaks[:3])
