@@ -11,6 +11,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from multiprocessing.connection import Connection
 
 from sarflow.catalogs.recipe import Step
@@ -41,6 +42,8 @@ def assisted(run: Run, *, rerun: bool) -> Iterator[Watcher]:
     stored = [run.store.entry(node.entry_name) for node in run.nodes.values()] if _can_fork(run) else None
     assistant = None
     if stored is not None and (rerun or not all(stored)):
+        with importing():
+            import_module("dask.array")  # or xarray would import it in each process, with its first variable
         with suppress(OSError):  # the system allows no more processes
             assistant = Assistant(run, compiles=_BACKPROJECTION in sys.modules and not any(stored))
     try:
