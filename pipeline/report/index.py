@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from sarflow.catalogs.text import toml_value
-from sarflow.pipeline.report.page import Link, Marked, Section, render
+from sarflow.pipeline.report.page import Marked, Section, render
 from sarflow.pipeline.store import INDEX, REPORTS, Store
 from sarflow.pipeline.tables import Table
 
@@ -59,7 +59,9 @@ def _page(store: Store, file_names: list[str]) -> str:
         first = firsts.setdefault((record["kind"], record["name"]), record)
         changes = "; ".join(f"{key} = {value}" for key, value in _changes(record, first).items())
         date = Marked(record["created"][:16].replace("T", " "), "number")
-        rows[record["kind"]].append([Link(record["name"], quote(file_name)), date, record["about"], changes])
+        rows[record["kind"]].append(
+            [Marked(record["name"], target=quote(file_name)), date, record["about"], changes]
+        )
     header = ["name", "date (UTC)", "from", "what was changed"]
     sections = [
         Section(heading, tables=[Table("", header, rows[kind][::-1])])

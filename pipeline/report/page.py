@@ -73,23 +73,14 @@ def _trimmed(image: Image.Image) -> Image.Image:
 
 
 class Marked(str):
-    """A table's cell with a style of the page: "good", "bad", "open" or "number"."""
+    """A table's cell with a style of the page: "good", "bad", "open" or "number". It may link to a `target`."""
 
     tone: str
-
-    def __new__(cls, text: str, tone: str) -> "Marked":
-        cell = super().__new__(cls, text)
-        cell.tone = tone
-        return cell
-
-
-class Link(str):
-    """A table's cell that leads to another page."""
-
     target: str
 
-    def __new__(cls, text: str, target: str) -> "Link":
+    def __new__(cls, text: str, tone: str = "", target: str = "") -> "Marked":
         cell = super().__new__(cls, text)
+        cell.tone = tone
         cell.target = target
         return cell
 
