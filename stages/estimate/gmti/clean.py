@@ -162,6 +162,8 @@ def _clean_pass(
     state = SearchState(noise, strongest * floor, refused, earlier)
     peaks, hypotheses = propose(residual, search, limits, state)
     hypotheses = hypotheses[: limits.max_targets - len(points)]
+    if residual.passband:
+        hypotheses = hypotheses[: limits.max_clutter_points or MOST_ON_GROUND]
     if not hypotheses:
         return None
     picked = [(each.strip, each.gate) for each in hypotheses]

@@ -20,6 +20,7 @@ from sarflow.stages.model.motion import QUANTITIES, Movers
 from sarflow.stages.model.profiles import Profiles
 
 _POSITION = [QUANTITIES.index("x_position"), QUANTITIES.index("y_position")]
+_FEW_POINTS = 2
 _RESOLVED_SHARE = 0.2  # of a point's energy, that no other point could explain
 
 
@@ -133,6 +134,9 @@ def _best_of_rivals(
     rivalled = [np.empty(0)] * len(group)
     if not model.accelerating:
         return best, rivalled
+    if residual.passband and len(group) > _FEW_POINTS:
+        # A crowd on dense ground has rivals without end, so its speeds along track are left open.
+        return best, [np.array([np.inf])] * len(group)
     for point in range(len(group)):
         start = best.parameters.reshape(len(group), -1)
         history, weights = best.histories[point], best.gains[point] ** 2
