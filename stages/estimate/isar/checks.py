@@ -24,7 +24,7 @@ DISCORDANT = (
 )
 UNEVEN = "misfit: its angular acceleration changes over the record (jerk)"
 SHAKEN = "misfit: its points share a cubic phase, as translation or rocking gives"
-NOT_POINTS = "misfit: its peaks are not steady points, and vary by more than the range curvature"
+NOT_POINTS = "misfit: its peaks are not steady points"
 
 _PLANE_TERMS = 3
 _CLIP = 16.0  # of one point's squared departure, so that no single one makes a misfit
@@ -40,8 +40,9 @@ _LEAST_SIZE = 0.5  # cells rms
 _REWEIGHTINGS = 4
 _STEADIEST = 0.25  # the share of the points by which a target counts as one of points
 _QUARTERS_GAIN = 4.0  # dB: more than the points of a crowded target gain by merging
+_NO_POINTS = 0.2  # rms: if even the steadiest peaks vary this much, the curvature may be their flicker
 _STEADY = 0.1  # rms: peaks that vary less are no pieces of a blur
-_POINT_LOSS = 1.5  # dB
+_POINT_LOSS = 1.2  # dB
 _STILL_SHARE = 1 / 3
 _STILL_CELLS = 4  # in range: more than the axis of a turntable fills
 
@@ -93,6 +94,8 @@ def check_focus(echo: Turning, peak: Sharpness, covariance: NDArray) -> Check:
     unsteady = np.sqrt(np.quantile(excess, _STEADIEST))
     harm = unsteady if unsteady >= curvature else unsteady**2 / curvature
     check = replace(check, widening=plane * harm, unseen=_UNSEEN * np.sqrt(np.median(points.noise)))
+    if unsteady > _NO_POINTS and curvature and not blurred:
+        check = replace(check, causes=(NOT_POINTS,))
     if len(points.noise) <= _PLANE_TERMS:
         return check
 

@@ -16,7 +16,8 @@ from sarflow.stages.kernels.polar import RATE_SLOPE, Aperture, Grid, Sharpness, 
 from sarflow.stages.kernels.quality import entropy
 from sarflow.stages.model.turning import Turning
 
-WORTH_MORE_TERMS = 0.02  # in entropy
+_WORTH_MORE_TERMS = 0.02  # in the entropy of an image without noise
+_LEAST_SHARE = 0.02  # of the energy: the noise floor is not known more closely
 _SEED_PULSES = 128
 _SEED_REACH = 26.0  # rad at the aperture's ends
 _GROWTH = 1.7  # of the aperture, from one round to the next
@@ -68,6 +69,12 @@ def image_entropy(peak: Sharpness) -> float:
     return entropy(peak.image)
 
 
+def is_worth_more_terms(peak: Sharpness, simpler: Sharpness) -> bool:
+    """By entropy, whose changes shrink with the target's share of the image's energy."""
+    share = max(1 - noise_floor(peak.power[::2, ::2]) / peak.power.mean(), _LEAST_SHARE)
+    return bool(image_entropy(peak) < image_entropy(simpler) - _WORTH_MORE_TERMS * share)
+
+
 def bright_points(peak: Sharpness) -> float:
     """About how many points the sharpness rests on."""
     fourth = (peak.power / peak.power.max()) ** 2
@@ -108,7 +115,7 @@ def rate_slope_only(echo: Turning, limits: RotationLimits, grid: Grid) -> Sharpn
     ).x
     unmoved = at(rate_slope, plain)
     moved = at(rate_slope, echo.aperture())
-    return moved if image_entropy(moved) < image_entropy(unmoved) - WORTH_MORE_TERMS else unmoved
+    return moved if is_worth_more_terms(moved, unmoved) else unmoved
 
 
 def climb_focus(aperture: Aperture, start: NDArray, max_rate_slope: float, grid: Grid) -> Sharpness:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
+from scipy import fft, ndimage
 
 from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.peaks import image_peaks
@@ -17,6 +18,7 @@ _POINTS_A_CELL = 2  # in range, so that one bright part, such as a propeller, ca
 _DYNAMIC_RANGE = 3e-3  # of the brightest pixel's power
 _CLEAR = 2.0  # times the highest power that the background is expected to reach
 _SIDELOBE = 0.25  # over the squared distance in cells: a bound on a sidelobe's share of the power
+_STREAK_MARGIN = 2.0
 _REFOCUSED = 4  # the orders of phase below this are fitted to each point
 _PASSES = 5
 _MOST_SLIDE = 1.0  # rad rms of linear phase: about 0.7 cells
@@ -102,16 +104,29 @@ def _bright_pixels(peak: Sharpness) -> tuple[NDArray, NDArray]:
     indices, offsets = image_peaks(np.sqrt(peak.power), np.sqrt(least.min()), size=3)
     heights = peak.power[*indices]
     cells = (indices + offsets).T * np.divide(peak.grid.cells, peak.grid.shape)
+    streak = _streak(peak)
     chosen: list[int] = []
     for index in np.flatnonzero(heights > least[indices[0]])[: _MOST_POINTS**2]:
         apart = np.abs(cells[chosen] - cells[index])
-        sidelobes = heights[chosen] * np.minimum(1, _SIDELOBE / np.maximum(apart, 1e-3) ** 2).prod(axis=1)
+        shares = np.minimum(1, _SIDELOBE / np.maximum(apart, 1e-3) ** 2)
+        shares[:, 1] = np.maximum(shares[:, 1], np.interp(apart[:, 1], np.arange(len(streak)) / 2, streak))
+        sidelobes = heights[chosen] * shares.prod(axis=1)
         if heights[index] > sidelobes.sum() and np.count_nonzero(apart[:, 0] < 0.5) < _POINTS_A_CELL:
             chosen.append(index)
         if len(chosen) == _MOST_POINTS:
             break
     pixels = (indices + offsets).T[chosen] - np.array(peak.grid.shape) // 2
     return pixels, backgrounds[indices[0, chosen]]
+
+
+def _streak(peak: Sharpness) -> NDArray:
+    """A bound on the share of a point's power that gaps in the record put each half cell away in cross-range."""
+    aperture = peak.aperture
+    slots = np.rint((aperture.time.mean(axis=1) + 0.5) * aperture.pulses - 0.5).astype(int) % aperture.pulses
+    missing = np.ones(aperture.pulses)
+    missing[slots[aperture.samples.any(axis=1)]] = 0
+    shares = power(fft.fft(missing, 2 * aperture.pulses)) / (aperture.pulses - missing.sum()) ** 2
+    return _STREAK_MARGIN * ndimage.maximum_filter1d(shares, 3)
 
 
 def gain_of_parts(peak: Sharpness, parts: int) -> float:

@@ -13,17 +13,17 @@ from sarflow.stages.contract import Parameters, stage
 from sarflow.stages.estimate.isar.angles import given_rates, known_focus
 from sarflow.stages.estimate.isar.checks import Check, check_focus, is_blurred, still_share
 from sarflow.stages.estimate.isar.focus import (
-    WORTH_MORE_TERMS,
     RotationLimits,
     bright_points,
     climb_focus,
     image_entropy,
+    is_worth_more_terms,
     rate_slope_only,
     sharpest_focus,
     snr_db,
 )
 from sarflow.stages.estimate.isar.points import ORDERS, Points
-from sarflow.stages.estimate.misfit import LARGE
+from sarflow.stages.estimate.misfit import LARGE, NOTICED
 from sarflow.stages.estimates import BLURRED, estimates_dataset
 from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.polar import (
@@ -125,9 +125,7 @@ class Rotation:
             return [STILL_BACKGROUND]
         if causes or self.scaled:
             return causes
-        if not self.curved:
-            return [UNSCALED]
-        return [self.check.suspect]
+        return [self.check.suspect if self.curved or self.check.misfit > NOTICED else UNSCALED]
 
     def row(self) -> dict[str, Any]:
         values, slopes = differentiate(self.quantities, self.focus)
@@ -260,7 +258,7 @@ def find_rotation(echo: Turning, limits: RotationLimits) -> Rotation | None:
     simple = rate_slope_only(echo, limits, peak.grid)
     grown = climb_focus(simple.aperture, simple.focus, limits.max_rate_slope, peak.grid)
     best = min([peak, grown], key=image_entropy)
-    if image_entropy(best) < image_entropy(simple) - WORTH_MORE_TERMS:
+    if is_worth_more_terms(best, simple):
         return rotation_at(echo, best).checked(best, limits)
     return rotation_at(echo, simple, np.arange(4) == RATE_SLOPE).checked(simple, limits)
 
