@@ -69,7 +69,7 @@ class Bank(BankGrid):
     def threshold(self, chances: float) -> float:
         """The SNR that noise tops once in so many chances. A peak raises its own level a little, which lowers it."""
         cells = min(len(self.band), _TILE_CELLS) * np.hypot(_LEVEL_BINS, self.sweep * self.lit_time)
-        return float(-cells * np.expm1(-np.log(max(chances, np.e)) / cells))
+        return float(-cells * np.expm1(-max(np.log(chances), 1) / cells))
 
     @cached_property
     def _wavenumbers(self) -> NDArray:

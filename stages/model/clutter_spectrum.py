@@ -32,6 +32,7 @@ _TRAINING_GROUPS = 64
 _BRIGHT_SHARE = 0.15  # of the gates. Their level counts too, so that the threshold follows spiky ground
 _BY_CHANCE = 1.25  # of the noise power: a level below it is taken to be noise
 _IN_BAND = 0.95  # the mean gain of the whitening filter, below which a point lies among clutter
+_DEEP = 0.2  # the least gain of that filter, for clutter 14 dB over the quietest Doppler
 _QUIET_QUANTILE = 0.15  # of the Doppler band
 
 
@@ -133,6 +134,12 @@ def in_clutter_band(profiles: Profiles, histories: NDArray) -> NDArray:
     if profiles.passband is None:
         return np.ones(len(histories), bool)
     return profiles.passband(histories).mean(axis=1) < _IN_BAND
+
+
+def is_clear_of_ground(profiles: Profiles, histories: NDArray) -> bool:
+    """Whether any of these points has a Doppler that the ground leaves to noise. A shallow spectrum has none."""
+    deep = isinstance(profiles.passband, Passband) and profiles.passband.gains.min() < _DEEP
+    return bool(deep and not in_clutter_band(profiles, histories).all())
 
 
 def clutter_remedy(profiles: xr.Dataset) -> str:

@@ -15,12 +15,12 @@ from sarflow.stages.estimate.rows import (
     UNRESOLVED,
 )
 from sarflow.stages.kernels.detection import DECISIVE
+from sarflow.stages.model.clutter_spectrum import is_clear_of_ground
 from sarflow.stages.model.likelihood import Fit, evaluate, fit_history, standard_errors
 from sarflow.stages.model.motion import QUANTITIES, Movers
 from sarflow.stages.model.profiles import Profiles
 
 _POSITION = [QUANTITIES.index("x_position"), QUANTITIES.index("y_position")]
-_FEW_POINTS = 2
 _RESOLVED_SHARE = 0.2  # of a point's energy, that no other point could explain
 
 
@@ -45,20 +45,29 @@ def describe_compound(compound: Compound, residual: Profiles, finder: BodyFinder
 
 
 def describe_points(
-    points: Points, model: Movers, residual: Profiles, noise: float
+    points: Points, model: Movers, residual: Profiles, noise: float, *, crowded: bool = False
 ) -> list[tuple[Target, Points]]:
-    """Refit each group now that all others are subtracted. Each target comes with what is subtracted for it."""
+    """Refit each group now that all others are subtracted. Each target comes with what is subtracted for it.
+
+    Ground that is `crowded` has rivals without end, so speeds along track are left open inside its band.
+    """
     if not len(points):
         return []
-    return [
-        (target, points[np.array([index])])
-        for group in interacting_groups(points.histories(model)[0], residual)
-        for index, target in zip(group, _describe_group(points[group], model, residual, noise), strict=True)
-    ]
+    described: list[tuple[Target, Points]] = []
+    for group in interacting_groups(points.histories(model)[0], residual):
+        hurried = crowded and not is_clear_of_ground(residual, points[group].histories(model)[0])
+        targets = _describe_group(points[group], model, residual, noise, hurried=hurried)
+        described += zip(targets, [points[np.array([index])] for index in group], strict=True)
+    return described
 
 
-def _describe_group(group: Points, model: Movers, residual: Profiles, noise: float) -> list[Target]:
-    result, rival_speeds = _best_of_rivals(group, model, residual, noise)
+def _describe_group(
+    group: Points, model: Movers, residual: Profiles, noise: float, *, hurried: bool = False
+) -> list[Target]:
+    if hurried and model.accelerating:
+        result, rival_speeds = group.refit(model, residual, noise)[1], [np.array([np.inf])] * len(group)
+    else:
+        result, rival_speeds = _best_of_rivals(group, model, residual, noise)
     states = model.states(result.parameters[None])[0]
     errors = _errors(result, model, residual, noise, group.envelopes(model))
     # What takes the residual from the points as they were subtracted to these steady ones.
@@ -80,7 +89,9 @@ def _describe_group(group: Points, model: Movers, residual: Profiles, noise: flo
             vague = np.hypot(*errors[point, _POSITION]) > model.offset_spread and placement.allows_abreast
             if placement.abreast or vague:
                 lone = Points.unsubtracted(_abreast(model, state)[None], group.ambiguous[[point]])
-                [target] = _describe_group(lone, replace(model, placed=False), residual.plus(*alone), noise)
+                [target] = _describe_group(
+                    lone, replace(model, placed=False), residual.plus(*alone), noise, hurried=hurried
+                )
                 targets.append(replace(target, placement=placement if placement.abreast else None))
                 continue
         own, energy = slice(point, point + 1), float(result.energy[point])
@@ -134,9 +145,6 @@ def _best_of_rivals(
     rivalled = [np.empty(0)] * len(group)
     if not model.accelerating:
         return best, rivalled
-    if residual.passband and len(group) > _FEW_POINTS:
-        # A crowd on dense ground has rivals without end, so its speeds along track are left open.
-        return best, [np.array([np.inf])] * len(group)
     for point in range(len(group)):
         start = best.parameters.reshape(len(group), -1)
         history, weights = best.histories[point], best.gains[point] ** 2

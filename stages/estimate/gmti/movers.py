@@ -22,7 +22,12 @@ from sarflow.stages.estimate.rows import (
     stopped_by_clutter,
 )
 from sarflow.stages.labels import note
-from sarflow.stages.model.clutter_spectrum import ClutterSpectrum, clutter_note
+from sarflow.stages.model.clutter_spectrum import (
+    MOST_ON_GROUND,
+    ClutterSpectrum,
+    clutter_note,
+    is_clear_of_ground,
+)
 from sarflow.stages.model.geometry import Geometry
 from sarflow.stages.model.profiles import Profiles
 
@@ -104,7 +109,8 @@ class _Rounds:
                 profiles=residual, search=search, limits=limits, strip=strip, residual=residual
             )
             found = []
-            for target, point in describe_points(points, model, residual, noise):
+            crowded = profiles.passband is not None and len(points) >= MOST_ON_GROUND
+            for target, point in describe_points(points, model, residual, noise, crowded=crowded):
                 if is_leftover(target, compounds, finder):
                     residual = residual.plus(*point.subtracted(model, residual))
                 else:
@@ -114,7 +120,10 @@ class _Rounds:
                 # The screening by power can send the search past an extended target.
                 self.limits = limits.model_copy(update={"exhaustive": True})
                 return self.find(geometry)
-            more = find_compounds(found, residual, finder) if number < _ROUNDS and limits.max_length else []
+            seeds = found
+            if crowded:  # neighbours inside the clutter's band are then ground, and no vehicle
+                seeds = [each for each in found if is_clear_of_ground(profiles, each[0].history[None])]
+            more = find_compounds(seeds, residual, finder) if number < _ROUNDS and limits.max_length else []
             if not more:
                 break
             compounds += more
