@@ -49,13 +49,15 @@ def describe_points(
 ) -> list[tuple[Target, Points]]:
     """Refit each group now that all others are subtracted. Each target comes with what is subtracted for it.
 
-    Ground that is `crowded` has rivals without end, so speeds along track are left open inside its band.
+    Ground that is `crowded` has rivals without end, so speeds along track are left open, but for lone
+    points outside its band.
     """
     if not len(points):
         return []
     described: list[tuple[Target, Points]] = []
     for group in interacting_groups(points.histories(model)[0], residual):
-        hurried = crowded and not is_clear_of_ground(residual, points[group].histories(model)[0])
+        histories = points[group].histories(model)[0]
+        hurried = crowded and (len(group) > 1 or not is_clear_of_ground(residual, histories))
         targets = _describe_group(points[group], model, residual, noise, hurried=hurried)
         described += zip(targets, [points[np.array([index])] for index in group], strict=True)
     return described
