@@ -24,6 +24,7 @@ from sarflow.pipeline.sweeps.trials import Batch
 PINNED = Path(__file__).with_name("public_surface.txt")
 # Small scenes, since only the names of the results matter here.
 SMALL = {
+    "gmti": {"radar.pulses": 128, "image.size": 32, "detect.max_radial_velocity": 20},
     "accelerating-mover": {"radar.swath": 250, "image.size": 32, "still_image.size": 32},
     "multi-mover": {"scene.movers": [{"radial_velocity": 15}], "image.size": 32, "still_image.size": 32},
     "bistatic-ship": {"scene.points": [[0, 0]], "image.size": 32, "still_image.size": 32},

@@ -6,15 +6,10 @@ from numpy.typing import NDArray
 
 from sarflow.stages.contract import stage
 from sarflow.stages.errors import InputError
-from sarflow.stages.image.factorised import fast_image
-from sarflow.stages.image.windows import Window
-from sarflow.stages.kernels.backprojection import Plane
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.signal import phasor
 from sarflow.stages.labels import label, note
 from sarflow.stages.model.geometry import antenna_positions, sight_lines
-
-_ROUGH_ERROR_DB = -35.0
 
 
 @stage(whole=("range", "range_frequency", "channel", "xyz", "antenna"), lazy=True)
@@ -86,8 +81,3 @@ def with_track_error(profiles: xr.Dataset, error: NDArray, moving: NDArray) -> x
     """With the moving antennas displaced by `error` (pulse, xyz)."""
     names = [name for name, moves in zip(("tx_position", "rx_position"), moving, strict=True) if moves]
     return profiles.assign({name: profiles[name].copy(data=profiles[name].values + error) for name in names})
-
-
-def rough_image(profiles: xr.Dataset, plane: Plane) -> NDArray:
-    """The image by which autofocus judges: unweighted, so that the aperture's ends count, and quickly formed."""
-    return fast_image(profiles, plane, Window(window="none"), error_db=_ROUGH_ERROR_DB)

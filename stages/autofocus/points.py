@@ -12,7 +12,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from sarflow.stages.autofocus.correction import moving_antennas, range_gains, rough_image, with_track_error
+from sarflow.stages.autofocus.correction import moving_antennas, range_gains, with_track_error
+from sarflow.stages.autofocus.rough_image import rough_image
 from sarflow.stages.kernels.backprojection import Plane
 from sarflow.stages.kernels.signal import power
 from sarflow.stages.kernels.trilateration import FREE, Sightings, solve_track, track_curves

@@ -8,9 +8,10 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage, stats
 
-from sarflow.stages.autofocus.correction import remove_phase_error, rough_image
+from sarflow.stages.autofocus.correction import remove_phase_error
 from sarflow.stages.autofocus.invariant import NOT_SHARPER, Invariant
 from sarflow.stages.autofocus.polar_region import Region
+from sarflow.stages.autofocus.rough_image import rough_image
 from sarflow.stages.contract import stage
 from sarflow.stages.echo import axis_step
 from sarflow.stages.image.grid import ImageParameters, ground_grid

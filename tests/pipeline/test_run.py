@@ -20,6 +20,7 @@ SMALL = "--set radar.pulses=64 --set radar.swath=20"
 
 # The squinted recipes take a minute at their full size.
 SMALLER = {
+    "gmti": "--set radar.pulses=192 --set image.size=64 --set detect.max_radial_velocity=20",
     "refocus-image": "--set ground.size=128",
     "ship-isar": "--set radar.pulses=96 --set radar.samples=32 --set scene.length=15 --set animation.steps=2",
     "squint-autofocus": "--set radar.swath=48 --set radar.pulses=1000",
@@ -82,8 +83,13 @@ class TestCache:
         assert [(each["name"], each["reason"]) for each in plan if each["status"] != "cached"] == [
             ("image", "size changed from None to [32, 32]"),
             ("measure", "its input 'image' changed"),
+            ("blur", "its input 'image' changed"),
         ]
-        assert cli(f"run spotlight --json {SMALL} --set image.size=32").computed == ["image", "measure"]
+        assert cli(f"run spotlight --json {SMALL} --set image.size=32").computed == [
+            "image",
+            "measure",
+            "blur",
+        ]
         assert cli(f"run spotlight --json {SMALL} --set 'radar.prf=0.2 kHz'").computed == []
 
     def test_from_and_until(self, cli):
@@ -139,7 +145,8 @@ class TestCache:
             command, env=os.environ | {"PYTHONPATH": "copy"}, capture_output=True, text=True
         )
         stale = {each["name"]: each["reason"] for each in json.loads(done.stdout)["stages"] if each["reason"]}
-        assert stale == {"image": "its code changed", "measure": "its input 'image' changed"}
+        after = "its input 'image' changed"
+        assert stale == {"image": "its code changed", "measure": after, "blur": after}
 
 
 @pytest.mark.parametrize(
