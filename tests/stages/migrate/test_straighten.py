@@ -102,6 +102,8 @@ def test_a_wide_swath_is_imaged_from_the_gates_near_its_targets(domain, edge, mo
         chips = refocus(source, estimates, ChipParameters(), migrated=migrated)
         return chips, abs(focus_scene(source, estimates, scene, migrated=migrated))
 
+    # The margin that a filled scene needs is half of this swath.
+    monkeypatch.setattr(gates, "_FILLED_FILTER_GATES", 512)
     unread, reads = counted(profiles)
     chips, image = images(unread)
     assert max(reads) < profiles["echo"].size / 3
