@@ -26,6 +26,10 @@ from sarflow.stages.model.whitened import WhitenedProfiles
 from sarflow.stages.quantities import Decibels, Metres
 
 BLIND_SPEED = "another place along track, at another radial velocity, fits as well"
+NEARLY_CANCELLED = (
+    "DPCA cancels nearly all of so slow a mover, and its errors may be too small; STAP keeps more"
+)
+_NULLED = 0.03  # of its energy: below this, the likelihood is far from quadratic
 _RIVAL_ERRORS = 4.5  # a rival place further off than this is not covered by the standard error
 _MODEL_ERROR = 1e-7  # of a target's energy
 _GHOST_SHARE = 0.5  # of the threshold: a detection that has fallen below it was a stronger target's ghost
@@ -210,6 +214,8 @@ class ClutterScene:
 
     def _described(self, vetting: Vetting, fitted: Fitted) -> Found:
         fitted, target = vetting.refitted(fitted)
+        if self.gates.canceller.method == "dpca" and vetting.loss(fitted.state) < _NULLED:
+            target = replace(target, doubt=NEARLY_CANCELLED)
         snr, offset, loss = vetting.at_rest(target)
         at_rest = AtRest(snr, offset, exposed=loss < _GROUND_LOSS)
         return Found(fitted, target, at_rest, self._is_exposed(vetting, fitted.state))

@@ -92,6 +92,11 @@ def test_a_point_that_fades_is_flagged_and_no_vehicle():
     assert "amplitude varies" in estimates["flag"].item()
 
 
+def test_a_mover_in_the_null_of_dpca_is_flagged():
+    settings = {"cancel.method": "dpca", "scene.radial_velocity": 0.2, "scene.snr_db": 55, "scene.movers": []}
+    assert "DPCA cancels" in gmti(settings, "estimate")["estimate"]["flag"].values[0]
+
+
 def test_a_pass_of_several_beams():
     radar = {"antenna_length": 4, "prf": 300, "pulses": 600, "receivers": [-0.7, 0, 0.7]}
     settings = {f"radar.{key}": value for key, value in radar.items()} | {"scene.along_track_offset": 70}
