@@ -14,6 +14,7 @@ from sarflow.stages.estimate.gmti.finder import BodyLimits
 from sarflow.stages.estimate.gmti.target import FROM_PLACE, Target
 from sarflow.stages.estimate.gmti.vehicles import is_near
 from sarflow.stages.estimate.gmti.vetting import Fitted, Vetting
+from sarflow.stages.estimate.misfit import DISCORDANT
 from sarflow.stages.estimate.rows import MAY_BE_GROUND, OUTSIDE_BEAM, STILL, Row, add_flag, withhold
 from sarflow.stages.estimate.tolerances import Budget
 from sarflow.stages.kernels.detection import explained_at_rest
@@ -29,6 +30,7 @@ BLIND_SPEED = "another place along track, at another radial velocity, fits as we
 NEARLY_CANCELLED = (
     "DPCA cancels nearly all of so slow a mover, and its errors may be too small; STAP keeps more"
 )
+UNBALANCED = "the channels disagree on another mover, so this one's place and radial velocity may be off"
 _NULLED = 0.03  # of its energy: below this, the likelihood is far from quadratic
 _RIVAL_ERRORS = 4.5  # a rival place further off than this is not covered by the standard error
 _MODEL_ERROR = 1e-7  # of a target's energy
@@ -169,6 +171,8 @@ class ClutterScene:
         geometry, tolerances, ground = self.model.geometry, self.parameters.tolerance, self.ground
         track_modes = Calibration(geometry, tolerances.track).track_modes(geometry.time)
         brightest = max(each.fitted.snr for each in ground) if len(ground) >= _ROUGH else 0.0
+        # An imbalance is the radar's, so what one mover shows of it holds for the weaker ones too.
+        unbalanced = any(each.target.misfit.cause == DISCORDANT and not each.exposed for each in self.found)
         rows = [each.target.row(tolerances, track_modes) for each in self.found]
         for each, row in zip(self.found, rows, strict=True):
             outshone = each.fitted.snr < _OUTSHINES * brightest
@@ -176,6 +180,8 @@ class ClutterScene:
                 row["still"] = True
                 add_flag(row, STILL)
                 continue
+            if unbalanced and each.target.misfit.cause != DISCORDANT:
+                add_flag(row, UNBALANCED)
             if each.is_explained_at_rest:
                 add_flag(row, OUTSIDE_BEAM)
             if outshone and each.exposed:

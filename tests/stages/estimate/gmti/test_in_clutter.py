@@ -97,6 +97,13 @@ def test_a_mover_in_the_null_of_dpca_is_flagged():
     assert "DPCA cancels" in gmti(settings, "estimate")["estimate"]["flag"].values[0]
 
 
+def test_an_imbalance_that_one_mover_shows_flags_the_others():
+    weak = [{"range_offset": 15, "radial_velocity": -13, "amplitude": 0.08}]
+    settings = {"scene.cnr_db": None, "scene.snr_db": 40, "scene.channel_phase_errors": [0, 0.3, 0]}
+    flags = gmti(settings | BALANCED | {"scene.movers": weak}, "estimate")["estimate"]["flag"].values
+    assert "misfit" in flags[0] and "another mover" in flags[1]
+
+
 def test_a_pass_of_several_beams():
     radar = {"antenna_length": 4, "prf": 300, "pulses": 600, "receivers": [-0.7, 0, 0.7]}
     settings = {f"radar.{key}": value for key, value in radar.items()} | {"scene.along_track_offset": 70}
