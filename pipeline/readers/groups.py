@@ -42,7 +42,7 @@ def open_hdf5(path: Path, matlab: bool, closing: ExitStack) -> Contents:
         if isinstance(node, h5py.Group):
             for key in node:
                 if not key.startswith("#"):
-                    visit(dotted(name, key), _member(node, key, contents), (*parents, node))
+                    visit(dotted(name, key), _member(node, key, contents, closing), (*parents, node))
             contents.add_attributes(name, attributes)
         elif not isinstance(node, h5py.Dataset) or node.shape is None or "MATLAB_empty" in attributes:
             return
@@ -67,7 +67,7 @@ def open_hdf5(path: Path, matlab: bool, closing: ExitStack) -> Contents:
     return contents
 
 
-def _member(group: Any, key: str, contents: Contents) -> Any:
+def _member(group: Any, key: str, contents: Contents, closing: ExitStack) -> Any:
     """A group's member, which may lie in another file; None, with a note, if a link leads nowhere."""
     import h5py
 
@@ -81,7 +81,9 @@ def _member(group: Any, key: str, contents: Contents) -> Any:
                 "If it is needed, put that file beside this one."
             )
         return None
-    contents.linked.add(Path(member.file.filename))
+    if member.id.fileno != group.id.fileno:
+        linked = closing.enter_context(member.file)  # closing the master leaves it open
+        contents.linked.add(Path(linked.filename))
     return member
 
 

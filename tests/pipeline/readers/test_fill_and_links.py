@@ -1,6 +1,7 @@
 """Fill values and packing, and HDF5's links, user blocks and filters."""
 
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,7 @@ import zarr
 from echo_files import compound, notes, read, save_hdf5
 
 import sarflow
+from sarflow.pipeline.readers.groups import open_hdf5
 from sarflow.stages.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -85,6 +87,17 @@ def test_an_external_link_is_followed_and_is_in_the_cache_key(cli):
         np.testing.assert_allclose(
             xr.open_zarr(cli(command).json["stages"][0]["path"])["echo"], samples, atol=1e-6
         )
+
+
+@pytest.mark.parametrize("target", ["/", "/s"])
+def test_a_linked_file_is_closed_with_its_master(here, target):
+    """HDF5 refuses to rewrite an open file, and the garbage collector may close it late."""
+    save_hdf5("part.h5", {"s": SAMPLES})
+    save_hdf5("master.h5", {"run": h5py.ExternalLink("part.h5", target)})
+    with ExitStack() as closing:
+        contents = open_hdf5(Path("master.h5"), False, closing)
+    save_hdf5("part.h5", {"s": 2 * SAMPLES})
+    assert contents.linked == {Path("part.h5").resolve()}
 
 
 @pytest.mark.parametrize("size", [4096, 2**20])
