@@ -1,5 +1,7 @@
 """Filling a turning target's dropped pulses by sparse reconstruction."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -16,6 +18,7 @@ from sarflow.stages.model.polar_raster import Raster
 from sarflow.stages.model.profiles import first_channel
 from sarflow.stages.model.turning import SMALL_TARGET, Turning, band_offsets, with_band_centred
 
+FILLED = "They are filled from a sparse image, which may lack the faintest points."
 _STREAKS = "The image therefore has streaks in cross-range, and low peaks."
 _LAST_THRESHOLD = 0.003  # of the brightest pixel
 _OVER_NOISE = 2.0  # the least threshold, in median amplitudes
@@ -39,7 +42,7 @@ def fill_pulses(profiles: xr.Dataset, estimates: xr.Dataset, parameters: Filling
     Returns the range profiles of the first channel, with `filled` on `pulse`; the input, if nothing is missing.
     """
     profiles = without_notes(profiles)
-    complete = _with_every_pulse(profiles)
+    complete = with_every_pulse(profiles)
     missing = np.count_nonzero(first_channel(complete), axis=1) == 0
     if not missing.any() or missing.all():
         return profiles
@@ -60,12 +63,12 @@ def fill_pulses(profiles: xr.Dataset, estimates: xr.Dataset, parameters: Filling
     middle = int(np.abs(complete["range"].values - echo.middle).argmin())
     rows = np.roll(fft.ifft(fft.ifftshift(spectra, axes=1)), middle, axis=1)
     samples = np.where(missing[:, None], rows, complete["echo"].values)
-    filled = complete.assign(echo=complete["echo"].copy(data=samples), filled=("pulse", missing))
-    label(filled, filled=("1", "the pulse is predicted"))
-    return note(filled, f"{count} They are filled from a sparse image, which may lack the faintest points.")
+    result = complete.assign(echo=complete["echo"].copy(data=samples), filled=("pulse", missing))
+    label(result, filled=("1", "the pulse is predicted"))
+    return note(result, f"{count} {FILLED}")
 
 
-def _with_every_pulse(profiles: xr.Dataset) -> xr.Dataset:
+def with_every_pulse(profiles: xr.Dataset) -> xr.Dataset:
     """With a pulse of zeros in each gap of an even slow time."""
     if "aspect_angle" in profiles or "slow_time" not in profiles.variables:
         return profiles
@@ -79,6 +82,14 @@ def _with_every_pulse(profiles: xr.Dataset) -> xr.Dataset:
     complete = profiles.isel(pulse=np.searchsorted(slots, every))
     complete["echo"] = complete["echo"].copy(data=complete["echo"].values * np.isin(every, slots)[:, None])
     return complete.assign_coords(slow_time=complete["slow_time"].copy(data=np.interp(every, slots, time)))
+
+
+def filled(echo: Turning, raster: Raster, parameters: Filling) -> Turning:
+    """The echo with its dropped pulses predicted under this raster's focus, if there are any and not too many."""
+    if echo.live.all() or not parameters.iterations or 1 - echo.live.mean() > _MOST_MISSING:
+        return echo
+    predicted = _predicted(echo, raster, parameters.iterations).astype(echo.samples.dtype)
+    return replace(echo, samples=np.where(echo.live[:, None], echo.samples, predicted))
 
 
 def _predicted(echo: Turning, raster: Raster, iterations: int) -> NDArray:

@@ -1,4 +1,4 @@
-"""Testing the model of a turning target: whether its points, and the parts of its record, agree.
+"""Testing the model of a turning target: whether its points, and the parts of its record and of its band, agree.
 
 The fit takes up the quadratic phase that varies in a plane over the image, so an error of that kind cannot be seen.
 What is left on each bright point says how large it is likely to be.
@@ -24,6 +24,7 @@ DISCORDANT = (
 )
 UNEVEN = "misfit: its angular acceleration changes over the record (jerk)"
 SHAKEN = "misfit: its points share a cubic phase, as translation or rocking gives"
+HALF_BANDS = "misfit: the halves of its band disagree on its width, as with a wrong carrier or bandwidth"
 NOT_POINTS = "misfit: its peaks are not steady points"
 
 _PLANE_TERMS = 3
@@ -104,16 +105,38 @@ def check_focus(echo: Turning, peak: Sharpness, covariance: NDArray) -> Check:
     places = np.column_stack([(points.place - extent.centre) / size, np.ones(len(variances))])
     quadratic, cubic = (_trend(places, phase, variances) for phase in points.phase.T)
     misfit, evidence = _evidence(quadratic, cubic, plane, covariance)
+    modes = [check.widening]
+    if misfit > NOTICED:
+        scatter = max(quadratic.scatter, _UNSEEN * np.sqrt(np.median(variances)))
+        modes.append(plane * np.hypot(_HIDDEN * scatter, quadratic.terms))
+        modes.append(_jerk_mode(echo, peak, cubic.terms[1] / size[1] / points.scale[1]))
+    band_mode, evidence[HALF_BANDS] = _band_test(peak, points, places, size[1])
+    if evidence[HALF_BANDS] > NOTICED:
+        modes.append(band_mode)
+    misfit = max(misfit, evidence[HALF_BANDS])
     if misfit <= NOTICED:
         return replace(check, misfit=misfit)
 
     suspect = max(evidence, key=evidence.__getitem__)
     seen = [cause for cause in evidence if evidence[cause] > LARGE or (cause == suspect and misfit > LARGE)]
-    scatter = max(quadratic.scatter, _UNSEEN * np.sqrt(np.median(variances)))
-    hidden = np.hypot(_HIDDEN * scatter, quadratic.terms)
-    jerk = _jerk_mode(echo, peak, cubic.terms[1] / size[1] / points.scale[1])
-    widening = np.column_stack([check.widening, plane * hidden, jerk])
-    return replace(check, misfit=misfit, causes=(*check.causes, *seen), suspect=suspect, widening=widening)
+    causes = (*check.causes, *seen)
+    return replace(check, misfit=misfit, causes=causes, suspect=suspect, widening=np.column_stack(modes))
+
+
+def _band_test(peak: Sharpness, points: Points, places: NDArray, width: float) -> tuple[NDArray, float]:
+    """How far the focus is off if the target is not as wide in both half bands, and that in standard deviations.
+
+    Doppler rises in proportion to frequency. If the stated bandwidth over the carrier is off by some share, it seems
+    to rise that much faster or slower, and the squared angle is off by the same share.
+    """
+    mode = np.zeros(4)
+    if not peak.aperture.migrates:
+        return mode, 0.0
+    drift = _trend(places, points.band_drift, points.band_variance)
+    share = drift.terms[1] / width * 2 * peak.aperture.carrier / peak.aperture.band
+    curvatures = [ANGLE_SQUARED, RANGE_CURVATURE]
+    mode[curvatures] = share * peak.focus[curvatures]
+    return mode, float(abs(drift.terms[1]) / drift.errors[1] - _ROUGH_ERRORS)
 
 
 def _evidence(

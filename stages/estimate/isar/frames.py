@@ -1,6 +1,7 @@
 """Focusing each chosen window of a long record on its own."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from sarflow.stages.estimate.isar.windows import Merit
 from sarflow.stages.estimate.misfit import NOTICED
 from sarflow.stages.estimate.rows import withhold
 from sarflow.stages.estimates import BLURRED, NO_TARGET
+from sarflow.stages.image.gaps import FILLED, Filling, filled, with_every_pulse
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.polar import ANGLE_SQUARED, RATE_SLOPE
 from sarflow.stages.kernels.signal import phasor
@@ -70,7 +72,8 @@ class _Frame:
     def raster(self) -> Raster:
         if self.found is None:
             return Raster.plain(self.echo)
-        return Raster.of(self.echo, self.found.focus, migrates=True, scaled=False)
+        focused = partial(Raster.of, focus=self.found.focus, migrates=True, scaled=False)
+        return focused(filled(self.echo, focused(self.echo), Filling()))
 
     def overlaps(self, other: "_Frame") -> bool:
         end = min(each.start + each.echo.duration for each in (self, other))
@@ -120,7 +123,8 @@ def focus_windows(
 
     Each window is a task. It fits the motion as `remove_translation` and `fit_rotation` do, and lengthens or shortens
     the window to the loss that is allowed. The frames are ranked by the Doppler cells that the target spans, less a
-    penalty for more loss. One that lies mostly within a better one is dropped. It needs the target's echo whole.
+    penalty for more loss. One that lies mostly within a better one is dropped. Missing pulses are predicted as in
+    `fill_pulses`. It needs the target's echo whole.
 
     Returns `echo` on (frame, pulse, range), best first, whose FFT over the pulses is the focused image. On `frame`
     are `start_time`, `duration` (s), `doppler_cells`, `loss_db`, and the rate of turn and its ratio at the window's
@@ -128,6 +132,7 @@ def focus_windows(
     show a steady axis.
     """
     profiles = profiles.drop_vars("aspect_angle", errors="ignore").isel(channel=0, missing_dims="ignore")
+    profiles = with_every_pulse(profiles)
     whole = Turning.of(profiles)
     spans = zip(windows["start_time"].values, windows["duration"].values, strict=True)
     candidates = tasks.map(_focus_window, spans, tasks.share(profiles), parameters)
@@ -177,7 +182,11 @@ def focus_windows(
         loss_db=("dB", "what the ten brightest peaks lose to blur"),
         turn_place=("1", "place in the turn, from -1/2 to 1/2"),
     )
-    return note(focused, NO_TARGET) if set(focused["flag"].values) == {NO_TARGET} else focused
+    if set(focused["flag"].values) == {NO_TARGET}:
+        return note(focused, NO_TARGET)
+    if not whole.live.all():
+        note(focused, f"{np.count_nonzero(~whole.live)} of {len(whole.live)} pulses are missing. {FILLED}")
+    return focused
 
 
 def _focus_window(span: tuple[float, float], profiles: xr.Dataset, search: FrameSearch) -> _Frame:
@@ -214,7 +223,7 @@ def _focused(profiles: xr.Dataset, search: FrameSearch) -> _Frame:
     echo, peak = fitted
     found = rotation_at(echo, peak).checked(peak, search)
     assert found.check is not None
-    size = Merit.of(peak.power / peak.power.max(), peak.aperture.pulses)
+    size = Merit.of(peak.power / peak.power.max(), peak.aperture.pulses, missing=1 - echo.live.mean())
     excess = max(found.check.loss_db - search.allowed_loss(size.span), 0)
     return _Frame(
         start=time[0], echo=echo, found=found, size=size, merit=size.span * 10 ** (-_PENALTY * excess)

@@ -38,6 +38,10 @@ class Points:
     unsteady: NDArray  # (point,): and that which the point's own amplitude and higher orders suggest
     heights: NDArray  # (2, point): the peak's power as it is, and with its own quadratic and cubic taken out
     scale: NDArray  # (2,): the quadratic in t^2 and the cubic in t^3, for t from -1/2 to 1/2
+    band_drift: (
+        NDArray  # (point,): the cells by which its cross-range rises from the lower half band to the upper
+    )
+    band_variance: NDArray  # (point,): of that
 
     @classmethod
     def of(cls, peak: Sharpness) -> "Points":
@@ -50,11 +54,14 @@ class Points:
 
         pixels, background = _bright_pixels(peak)
         nodes = [each.reshape(samples.shape) for each in peak.nodes]
-        histories = np.zeros((len(pixels), len(time)), complex)
-        for history, (row, column) in zip(histories, pixels, strict=True):
-            history[:] = (samples * phasor(nodes[0] * row + nodes[1] * column)).sum(axis=1)
+        upper = aperture.wavenumbers > aperture.carrier
+        half_bands = np.column_stack([~upper, upper]).astype(samples.dtype)
+        halves = np.zeros((len(pixels), 2, len(time)), complex)
+        for half, (row, column) in zip(halves, pixels, strict=True):
+            half[:] = ((samples * phasor(nodes[0] * row + nodes[1] * column)) @ half_bands).T
         weights = aperture.weights(peak.focus).mean(axis=1)
-        histories /= weights
+        halves /= weights
+        histories = halves.sum(axis=1)
 
         phase = np.zeros((len(pixels), _REFOCUSED))
         for _ in range(_PASSES):
@@ -68,8 +75,10 @@ class Points:
         # A peak whose fit has slid onto a neighbour was only that one's sidelobe.
         kept = np.abs(phase[:, 1]) < _MOST_SLIDE
         noise = background / live.sum() * (taper @ taper) / strength / 2 + np.max(misplaced)
-        refocused = histories * phasor(-phase @ shapes[:, :_REFOCUSED].T)
-        heights = power(np.array([histories, refocused]) @ weights)
+        own_focus = phasor(-phase @ shapes[:, :_REFOCUSED].T)
+        heights = power(np.array([histories, histories * own_focus]) @ weights)
+        drift, drift_variance = _band_drift((halves * own_focus[:, None]) @ basis, noise)
+        cell = 2 * np.pi * time @ basis[:, 1]  # rad rms of linear phase
         return cls(
             heights=heights[:, kept],
             place=pixels[kept] * np.divide(peak.grid.cells, peak.grid.shape),
@@ -77,6 +86,8 @@ class Points:
             noise=noise[kept],
             unsteady=unsteady.mean(axis=1)[kept],
             scale=np.array([time**2 @ basis[:, 2], time**3 @ basis[:, 3]]),
+            band_drift=-drift[kept] / cell,
+            band_variance=drift_variance[kept] / cell**2,
         )
 
     @property
@@ -86,6 +97,16 @@ class Points:
             return 0.0
         brightest = np.sort([self.heights[0], self.heights.max(axis=0)])[:, -_LOSS_PEAKS:]
         return float(10 * np.log10(brightest[1] / brightest[0]).mean())
+
+
+def _band_drift(terms: NDArray, noise: NDArray) -> tuple[NDArray, NDArray]:
+    """The linear phase in the upper half band less that in the lower, and its variance.
+
+    `terms` are on (point, half band, order). What disturbs the phase disturbs the amplitude as much.
+    """
+    relative = terms[..., 1:] * terms[..., :1].conj() / (power(terms[..., :1]) + 1e-300)
+    change = relative[:, 1] - relative[:, 0]
+    return change[:, 0].imag, np.maximum(4 * noise, (change.real**2).mean(axis=1))
 
 
 def _polynomials(time: NDArray, live: NDArray) -> tuple[NDArray, NDArray]:
@@ -109,7 +130,8 @@ def _bright_pixels(peak: Sharpness) -> tuple[NDArray, NDArray]:
     for index in np.flatnonzero(heights > least[indices[0]])[: _MOST_POINTS**2]:
         apart = np.abs(cells[chosen] - cells[index])
         shares = np.minimum(1, _SIDELOBE / np.maximum(apart, 1e-3) ** 2)
-        shares[:, 1] = np.maximum(shares[:, 1], np.interp(apart[:, 1], np.arange(len(streak)) / 2, streak))
+        lobes = np.interp(apart[:, 1], np.arange(len(streak)) / 2, streak)
+        shares[:, 1] = (np.sqrt(shares[:, 1]) + np.sqrt(lobes)) ** 2  # they may add in phase
         sidelobes = heights[chosen] * shares.prod(axis=1)
         if heights[index] > sidelobes.sum() and np.count_nonzero(apart[:, 0] < 0.5) < _POINTS_A_CELL:
             chosen.append(index)

@@ -23,7 +23,7 @@ from sarflow.stages.estimate.isar.focus import (
     snr_db,
 )
 from sarflow.stages.estimate.isar.points import ORDERS, Points
-from sarflow.stages.estimate.misfit import LARGE, NOTICED
+from sarflow.stages.estimate.misfit import NOTICED
 from sarflow.stages.estimates import BLURRED, estimates_dataset
 from sarflow.stages.kernels.detection import noise_floor
 from sarflow.stages.kernels.polar import (
@@ -105,11 +105,17 @@ class Rotation:
     @property
     def scaled(self) -> bool:
         widening = np.linalg.norm(self.check.widening[ANGLE_SQUARED]) if self.check else 0.0
-        return self.curved and bool(self.focus[ANGLE_SQUARED] > widening * (LARGE if self.blurred else 1))
+        # The sharpest focus of a blurred image may lie anywhere, however narrow its peak.
+        return self.curved and not self.blurred and bool(self.focus[ANGLE_SQUARED] > widening)
 
     @property
     def blurred(self) -> bool:
         return self.check is not None and BLURRED in self.check.causes
+
+    @property
+    def fits(self) -> bool:
+        """Whether it gives a rate, and its test has nothing against that."""
+        return bool(self.scaled and self.check and not self.check.causes and self.check.misfit <= NOTICED)
 
     def checked(self, peak: Sharpness, limits: RotationLimits) -> "Rotation":
         # A caller may give limits alone.
@@ -260,6 +266,9 @@ def find_rotation(echo: Turning, limits: RotationLimits) -> Rotation | None:
     best = min([peak, grown], key=image_entropy)
     if is_worth_more_terms(best, simple):
         return rotation_at(echo, best).checked(best, limits)
+    # Gaps in the record give each point lobes that a blur may merge. That misleads entropy, but not the points' test.
+    if echo.live.sum() < peak.aperture.pulses and (found := found.checked(peak, limits)).fits:
+        return found
     return rotation_at(echo, simple, np.arange(4) == RATE_SLOPE).checked(simple, limits)
 
 

@@ -36,12 +36,14 @@ class Merit(NamedTuple):
     span: float  # Doppler cells
 
     @classmethod
-    def of(cls, levels: NDArray, pulses: int, energy: float | None = None) -> "Merit":
+    def of(cls, levels: NDArray, pulses: int, energy: float | None = None, missing: float = 0.0) -> "Merit":
         """Sharpness and width of an image's powers (range, Doppler). `energy` is that of all its range cells.
 
         Sharpness alone would pick the moments when the target stands still, and falls into a few Doppler cells.
+        If a share of the pulses is `missing`, that share of each range cell's power lies in streaks.
         """
-        least = max(noise_floor(levels[:, ::3]) * np.log(levels.size), _DYNAMIC_RANGE * levels.max())
+        floors = noise_floor(levels[:, ::3]) + missing * levels.mean(axis=1, keepdims=True)
+        least = np.maximum(floors * np.log(levels.size), _DYNAMIC_RANGE * levels.max())
         bright = np.where(levels > least, levels, 0) / (energy or levels.sum() or 1)
         spectrum = bright.sum(axis=0, dtype=float)
         if not spectrum.any():
@@ -136,9 +138,10 @@ def _lengths(parameters: WindowSearch, interval: float, record: int) -> list[int
 def _merit(cells: NDArray) -> float:
     """Of the sharpest of a few focuses. `cells` are brightest first."""
     pulses = cells.shape[1]
-    if np.count_nonzero(cells.any(axis=0)) < _LEAST_PULSES:
+    received = cells.any(axis=0)
+    if received.sum() < _LEAST_PULSES:
         return 0.0
     length = fft.next_fast_len(2 * pulses)
     chirps = phasor(np.outer(_BENDS, np.linspace(-1, 1, pulses) ** 2))
     levels = max((power(fft.fft(cells[:_CELLS] * chirp, length)) for chirp in chirps), key=sharpness)
-    return Merit.of(levels, pulses, length * float(power(cells).sum())).value
+    return Merit.of(levels, pulses, length * float(power(cells).sum()), 1 - received.mean()).value

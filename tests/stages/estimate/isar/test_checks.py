@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from isar_scenes import as_a_turntable, brightest_db, errors, from_step, turned
 from scenes import in_memory
 from scipy.io import loadmat
 
 import sarflow
-from sarflow.stages.estimate.isar.checks import DISCORDANT, NOT_POINTS, UNEVEN
+from sarflow.stages.estimate.isar.checks import DISCORDANT, HALF_BANDS, NOT_POINTS, UNEVEN
 from sarflow.stages.estimate.isar.rotation import STILL_BACKGROUND
 from sarflow.stages.estimates import BLURRED
 from sarflow.stages.image.isar import STILL_BLURRED
@@ -40,6 +41,29 @@ def test_a_misfit_is_flagged_by_its_cause_and_widens_the_errors(fault, cause):
     done = turned(SCENE | fault)
     assert cause in done["estimate"]["flag"].item()
     assert not (np.abs(errors(done["estimate"], done["scene"])) > 5).any()
+
+
+@pytest.mark.parametrize(("carrier", "band"), [(0.6, 1), (1, 1.4), (1, 0.7)])
+def test_a_wrong_carrier_or_bandwidth_shows_between_the_half_bands(carrier, band):
+    done = turned(SCENE, "echo")
+    frequency = done["echo"]["frequency"].values
+    stated = carrier * frequency.mean() + band * (frequency - frequency.mean())
+    echo = xr.Dataset(
+        {"echo": (("pulse", "frequency"), done["echo"]["echo"].values.squeeze())},
+        {"frequency": stated, "slow_time": ("pulse", done["echo"]["slow_time"].values)},
+    )
+    found = from_step("rotating-isar", "echo", echo, "estimate", settings=SCENE)["estimate"]
+    assert found["flag"].item() == HALF_BANDS
+    assert 0.5 < abs(errors(found, done["scene"])[0]) < 2
+
+
+@pytest.mark.parametrize("gap", [slice(0, 33), slice(50, 81), slice(25, 55)])
+def test_a_long_gap_is_no_misfit(gap):
+    for seed in range(3):
+        done = turned(SCENE | {"scene.seed": seed}, "compress")
+        done["compress"]["echo"][{"pulse": gap}] = 0
+        found = sarflow.apply("fit_rotation", done["compress"])
+        assert found["flag"].item() == "" and (np.abs(errors(found, done["scene"])) < 4).all()
 
 
 def test_points_that_leave_more_than_noise_do_not_get_the_bounds_errors():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from isar_scenes import from_step, ship_frames
 from PIL import Image
 from scenes import in_memory, turning_profiles
@@ -22,6 +23,7 @@ BOAT = {
     "windows.frames": 2,
     "animation.steps": 5,
 }
+BEFORE_ALIGN = ("radar", "scene", "echo", "compress")
 UNDER_WAY = {"scene.radial_velocity": 4, "scene.surge": 0.3}
 
 
@@ -39,6 +41,18 @@ def test_the_best_frame_is_sharp_and_wide(boat):
         frames["frames"].dims == ("frame", "range", "doppler") and (frames["merit"].diff("frame") <= 0).all()
     )
     np.testing.assert_array_equal(boat["image"]["image"], frames["frames"][0])
+
+
+@pytest.mark.parametrize("as_gaps", [False, True])
+def test_dropped_pulses_are_filled_and_their_streaks_are_no_width(boat, as_gaps):
+    lost = xr.DataArray(np.random.default_rng(0).random(BOAT["radar.pulses"]) < 0.3, dims="pulse")
+    profiles = boat["align"].assign(echo=boat["align"]["echo"].where(~lost, 0))
+    given = {"align": profiles.isel(pulse=~lost) if as_gaps else profiles}
+    done = in_memory("ship-isar", BOAT, "frames", given={name: boat[name] for name in BEFORE_ALIGN} | given)
+    loss, span, _ = next(ship_frames(done))
+    assert loss < 1 and span > 25  # the gaps alone would cost 3 dB
+    assert done["frames"]["doppler_cells"][0].item() == pytest.approx(span, rel=0.15)
+    assert "pulses are missing" in done["migrate"].attrs["notes"][0]
 
 
 def test_a_moving_axis_gives_no_metres(boat):
