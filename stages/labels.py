@@ -66,6 +66,11 @@ COMMON: Labels = {
     "scatterer_history": ("m", "range to the scatterer on each pulse"),
     "range_history": ("m", "range to the target on each pulse"),
 }
+LINE_LABELS: Labels = {
+    "line": ("1", "line of range walk, strongest first"),
+    "noise_power": ("1", "noise power of one sample on the line"),
+    "sidelobe_power": ("1", "most power that stronger lines put on the line"),
+}
 _SUFFIXES = {
     "_std": "standard error of",
     "_systematic": "systematic error of",

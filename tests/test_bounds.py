@@ -3,10 +3,14 @@
 import copy
 
 import pytest
-from estimators import STUDIES, run_trials
+from estimators import STUDIES, Study, run_trials
+
+# A delay that all channels share cannot be measured, and the bound does not know of it.
+NO_DELAY = {"scene.channel_delay_rms": 0, "scene.channel_ripple_rms": 0}
+IN_CLUTTER = Study("gmti-arrays", {"case": "three", "radar.pulses": 256} | NO_DELAY, 5, {"refined": {}})
 
 
-@pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.sweep)
+@pytest.mark.parametrize("study", [*STUDIES, IN_CLUTTER], ids=lambda study: study.sweep)
 def test_every_output_is_as_near_its_bound_as_it_should_be(study):
     for method, records in run_trials(study.planned(), study.trials).items():
         study.check(method, records)

@@ -28,6 +28,7 @@ _GUARD_GATES = 2
 _OUTLIER_BY_CHANCE = 1e-5
 _LEAST_COHERENCE = 0.6  # that of ground 2 dB over the noise
 _DELAY_PADDING = 8
+LEFT_UNBALANCED = "left_unbalanced"  # an attribute of the profiles
 NO_CLUTTER = "The channels are left as they are: the echo holds too little ground clutter to balance them on."
 
 
@@ -77,11 +78,11 @@ def channel_mismatch(profiles: xr.Dataset) -> xr.Dataset:
 def balance(profiles: xr.Dataset, mismatch: xr.Dataset) -> xr.Dataset:
     """Divide each channel's range spectrum by its transfer function from `channel_mismatch`.
 
-    Returns the profiles, on the dimensions that they had.
+    Returns the profiles, on the dimensions that they had. If no mismatch was measured, `left_unbalanced` says so.
     """
     series, echo = mismatch["series"].values, profiles["echo"]
     if not series.any():
-        return profiles.copy()
+        return profiles.assign_attrs({LEFT_UNBALANCED: int(len(series) > 1)})
     spectra = fft.fft(echo.values)
     spectra *= _transfer(-series, _band(profiles))[:, None]
     return profiles.assign(echo=echo.copy(data=fft.ifft(spectra, overwrite_x=True)))

@@ -20,14 +20,9 @@ from sarflow.stages.echo import axis_step
 from sarflow.stages.kernels.detection import gamma_threshold, noise_floor
 from sarflow.stages.kernels.hough import hough_plane, refine_line
 from sarflow.stages.kernels.signal import phasor, power, upsample
-from sarflow.stages.labels import label
+from sarflow.stages.labels import LINE_LABELS, label
 from sarflow.stages.model.profiles import Channel
 
-LINE_LABELS = {
-    "line": ("1", "line of range walk, strongest first"),
-    "noise_power": ("1", "noise power of one sample on the line"),
-    "sidelobe_power": ("1", "most power that stronger lines put on the line"),
-}
 MAX_LINES = 1000
 _COLUMNS_PER_CELL = 4  # power has twice the band of the echo, and is interpolated by splines
 _LEAST_ROWS = 24

@@ -15,6 +15,7 @@ _CAUSES = {
     "acceleration": "braking or turning that the model omits",
     "offset": "the unknown place along track",
     "range": "an error in the reference range",
+    "channel_phase": "the channels' unknown phases",
 }
 _EXPLAINED = ("along_track_velocity", "radial_velocity")
 
@@ -97,6 +98,13 @@ class Sensitivity:
             "range": tolerances.range * np.abs(self.by_range.sum(axis=1)),
         }
 
+    def channel_share(self, phase: float) -> NDArray:
+        """The systematic error of QUANTITIES, if each channel's phase is off by this much (rad rms)."""
+        by_channel = self.by_phase.reshape(len(QUANTITIES), len(self.model.geometry.receiver), -1).sum(
+            axis=-1
+        )
+        return phase * np.linalg.norm(by_channel, axis=1)
+
     def _carried_back(self, axis: int) -> NDArray:
         """What a unit acceleration on this axis changes between the whole echo's slow time 0 and the fit's."""
         epoch = self.model.epoch
@@ -120,6 +128,6 @@ def dominant_causes(rows: list[dict]) -> list[str]:
     row, clauses = max(movers, key=lambda each: each["snr_db"]), []
     for name in _EXPLAINED:
         if row[f"{name}_systematic"] > row[f"{name}_std"]:
-            key = max(_CAUSES, key=lambda each: row["shares"][each][QUANTITIES.index(name)])
+            key = max(row["shares"], key=lambda each: row["shares"][each][QUANTITIES.index(name)])
             clauses.append(f"{name} is limited by {_CAUSES[key]} ('tolerance.{key}')")
     return [f"For the strongest mover, {', and '.join(clauses)}."] if clauses else []

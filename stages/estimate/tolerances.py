@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from sarflow.stages.contract import Parameters
-from sarflow.stages.quantities import Acceleration, Metres
+from sarflow.stages.quantities import Acceleration, Angle, Metres
 
 # Periods of the sway, in apertures. Faster sway shows in the residual, and slower sway hardly bends the track.
 _SWAY_PERIODS = 1 / np.array([7 / 12, 9 / 12, 11 / 12])
@@ -27,6 +27,11 @@ class Tolerances(Parameters):
 class Budget(Parameters):
     tolerance: Tolerances = Tolerances()
     """A table of `track`, `acceleration`, `offset` and `range`: what the echo cannot show."""
+
+
+class ArrayTolerances(Tolerances):
+    channel_phase: Angle = Field(0.2, ge=0, le=np.pi)
+    """Phase error of each channel, where `balance` had no ground to measure it on (rad)."""
 
 
 def sway_modes(time: NDArray, duration: float) -> NDArray:

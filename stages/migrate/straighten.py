@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from sarflow.stages.contract import IN_PLACE, Tasks, stage
-from sarflow.stages.detect.hough import LINE_LABELS
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.kernels.point_response import sidelobe_envelope
 from sarflow.stages.kernels.signal import phasor, power, row_blocks
-from sarflow.stages.labels import label, note
+from sarflow.stages.labels import LINE_LABELS, label, note
 from sarflow.stages.model.gates import Response, pulse_blocks
 from sarflow.stages.model.geometry import Geometry
 from sarflow.stages.model.profiles import Profiles, require_profiles

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from sarflow.stages.contract import stage
-from sarflow.stages.detect.hough import LINE_LABELS, Line
+from sarflow.stages.detect.hough import Line
 from sarflow.stages.echo import axis_step
 from sarflow.stages.errors import InputError
 from sarflow.stages.kernels.signal import phasor
-from sarflow.stages.labels import label
+from sarflow.stages.labels import LINE_LABELS, label
 from sarflow.stages.model.gates import gates_along
 from sarflow.stages.model.profiles import Channel
 

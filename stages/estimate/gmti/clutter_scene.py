@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from sarflow.stages.contract import Parameters
 from sarflow.stages.detect.cfar import Detection, Detector
 from sarflow.stages.estimate.gmti.calibration import BEAM_SPREADS, Calibration
 from sarflow.stages.estimate.gmti.clean import LEFTOVER_SHARE
@@ -16,7 +17,7 @@ from sarflow.stages.estimate.gmti.vehicles import is_near
 from sarflow.stages.estimate.gmti.vetting import Fitted, Vetting
 from sarflow.stages.estimate.misfit import DISCORDANT
 from sarflow.stages.estimate.rows import MAY_BE_GROUND, OUTSIDE_BEAM, STILL, Row, add_flag, withhold
-from sarflow.stages.estimate.tolerances import Budget
+from sarflow.stages.estimate.tolerances import ArrayTolerances
 from sarflow.stages.kernels.detection import explained_at_rest
 from sarflow.stages.kernels.signal import power
 from sarflow.stages.model.clutter import Training
@@ -45,7 +46,9 @@ _PULLED_EVIDENCE = 40.0  # log-likelihood for motion, that such neighbours can f
 _OUTSHINES = 2.0  # times the brightest ground's SNR
 
 
-class ClutterFit(Budget):
+class ClutterFit(Parameters):
+    tolerance: ArrayTolerances = ArrayTolerances()
+    """A table of `track`, `acceleration`, `offset`, `range` and `channel_phase`: what the echo cannot show."""
     max_targets: int = Field(100, ge=1, le=10_000)
     """Most movers to find."""
     max_clutter_points: int = Field(12, ge=1, le=10_000)
@@ -166,14 +169,15 @@ class ClutterScene:
         spectra = self.gates.filtered(self._spectra(self.residual), self.training, times=2)
         return self.detector.detect(self.gates.from_spectra(spectra))[0]
 
-    def rows(self) -> list[Row]:
+    def rows(self, *, balanced: bool) -> list[Row]:
         """In the order of `found`."""
         geometry, tolerances, ground = self.model.geometry, self.parameters.tolerance, self.ground
         track_modes = Calibration(geometry, tolerances.track).track_modes(geometry.time)
         brightest = max(each.fitted.snr for each in ground) if len(ground) >= _ROUGH else 0.0
         # An imbalance is the radar's, so what one mover shows of it holds for the weaker ones too.
         unbalanced = any(each.target.misfit.cause == DISCORDANT and not each.exposed for each in self.found)
-        rows = [each.target.row(tolerances, track_modes) for each in self.found]
+        channel_phase = 0.0 if balanced else tolerances.channel_phase
+        rows = [each.target.row(tolerances, track_modes, channel_phase) for each in self.found]
         for each, row in zip(self.found, rows, strict=True):
             outshone = each.fitted.snr < _OUTSHINES * brightest
             if each.is_still or (outshone and each.is_like_ground):

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from sarflow.stages.clutter.balance import LEFT_UNBALANCED
 from sarflow.stages.contract import IN_PLACE, Tasks, stage
 from sarflow.stages.detect.cfar import Detection, Detector
 from sarflow.stages.detect.limits import GmtiLimits
@@ -95,7 +96,8 @@ def _fit_strip(
             break
         scene.retrain()
         starts = scene.detect() if number < given.parameters.passes else []
-    found = [each.target.finding(row) for each, row in zip(scene.found, scene.rows(), strict=True)]
+    rows = scene.rows(balanced=not profiles.attrs.get(LEFT_UNBALANCED))
+    found = [each.target.finding(row) for each, row in zip(scene.found, rows, strict=True)]
     if not strip.segment:  # the strips meet at the whole echo's slow time 0
         found = [each._replace(slant_range=each.detail["slant_range"]) for each in found]
     return Findings(found, scene.stopped)

@@ -129,11 +129,16 @@ class Target:
         )
         return np.sqrt(self.errors**2 * self.misfit.level / self.noise + (hidden**2).sum(axis=1))
 
-    def row(self, tolerances: Tolerances, track_modes: NDArray) -> Row:
-        """Its values, with both errors. `track_modes` (pulse, mode) are what sway may have left in its range."""
+    def row(self, tolerances: Tolerances, track_modes: NDArray, channel_phase: float = 0.0) -> Row:
+        """Its values, with both errors. `track_modes` (pulse, mode) are what sway may have left in its range.
+
+        `channel_phase` (rad rms) is what the channels may be unbalanced by.
+        """
         cell = self.resolution if tolerances.range is None else tolerances.range
         filled = tolerances.model_copy(update={"offset": self._unknown_offset(tolerances), "range": cell})
         shares = self.sensitivity.shares(track_modes, filled)
+        if channel_phase:
+            shares["channel_phase"] = self.sensitivity.channel_share(channel_phase)
         systematic = np.linalg.norm(list(shares.values()), axis=0)
         points = self.state[None] if self.scatterers is None else self.scatterers.states
         whole, states = self.model.in_whole(np.vstack([self.state, points]))

@@ -58,6 +58,16 @@ def test_the_recipe_finds_every_speed_within_its_error(simulated):
     assert (simulated["estimate"]["still"].values[score["estimate"]] == score["still"]).all()
 
 
+def test_the_standard_errors_match_the_scatter(simulated):
+    others = (
+        in_memory("refocus-image", {"estimate.tolerance": NO_TOLERANCE, "scene.seed": seed}, "score")
+        for seed in (1, 2, 3)
+    )
+    scores = xr.concat([each["score"] for each in (simulated, *others)], "seed")
+    ratios = (scores["along_track_velocity_error"] / scores["along_track_velocity_std"]).values
+    assert np.sqrt(np.mean(ratios**2)) == pytest.approx(1, abs=3 / np.sqrt(2 * ratios.size))
+
+
 def test_each_tolerance_has_its_share(simulated):
     def systematic(**tolerance):
         rows = sarflow.apply(

@@ -104,6 +104,16 @@ def test_an_imbalance_that_one_mover_shows_flags_the_others():
     assert "misfit" in flags[0] and "another mover" in flags[1]
 
 
+def test_a_phase_that_no_mover_shows_is_budgeted_where_no_ground_balances_it():
+    settings = BALANCED | {"scene.snr_db": 40, "scene.channel_phase_errors": [-0.2, 0, 0.2]}
+    bare = gmti(settings | {"scene.cnr_db": None}, "score")
+    found, error = bare["estimate"], abs(bare["score"]["radial_velocity_error"]).max()
+    assert not any(found["flag"].values) and error > 10 * found["radial_velocity_std"].max()
+    assert 0.3 < error / found["radial_velocity_systematic"].max() < 3
+    on_ground = gmti(settings, "estimate")["estimate"]
+    assert on_ground["radial_velocity_systematic"].max() < found["radial_velocity_systematic"].min() / 5
+
+
 def test_a_pass_of_several_beams():
     radar = {"antenna_length": 4, "prf": 300, "pulses": 600, "receivers": [-0.7, 0, 0.7]}
     settings = {f"radar.{key}": value for key, value in radar.items()} | {"scene.along_track_offset": 70}
