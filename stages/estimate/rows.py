@@ -48,9 +48,14 @@ def clean_estimates(
     estimates = estimates_dataset(
         profiles, rows, names, extra, residual_energy=("dB", "energy left after each pass")
     )
-    if len(rows) >= max_targets > 1:
-        note(estimates, f"{STOPPED} at {len(rows)} points. Raise 'max_targets' to look for more.")
-    return estimates
+    return note(estimates, *stopped_by_count(len(rows), max_targets, "points"))
+
+
+def stopped_by_count(count: int, max_targets: int, kind: str) -> list[str]:
+    """The note for a full list. Whoever asks for one target wants the strongest, and needs none."""
+    if count >= max_targets > 1:
+        return [f"{STOPPED} at {max_targets} {kind}. Raise 'max_targets' to look for more."]
+    return []
 
 
 def stopped_by_clutter(profiles: xr.Dataset, key: str) -> str:

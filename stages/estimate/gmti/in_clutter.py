@@ -14,8 +14,13 @@ from sarflow.stages.detect.strips import Findings, RangeStrip, search_in_strips
 from sarflow.stages.errors import InputError
 from sarflow.stages.estimate.budget import dominant_causes
 from sarflow.stages.estimate.gmti.clutter_scene import ClutterFit, ClutterScene
-from sarflow.stages.estimate.rows import STEADY_VARIABLES, scatterer_variables, stopped_by_clutter
-from sarflow.stages.estimates import STOPPED, estimates_dataset
+from sarflow.stages.estimate.rows import (
+    STEADY_VARIABLES,
+    scatterer_variables,
+    stopped_by_clutter,
+    stopped_by_count,
+)
+from sarflow.stages.estimates import estimates_dataset
 from sarflow.stages.labels import note
 from sarflow.stages.model.clutter import Canceller, Training
 from sarflow.stages.model.motion import ALONG
@@ -60,10 +65,7 @@ def fit_in_clutter(
     has_vehicle = any(len(row["scatterer_x"]) > 1 for row in rows)
     points = scatterer_variables(profiles, rows) if has_vehicle else None
     estimates = estimates_dataset(profiles, rows, STEADY_VARIABLES, points)
-    if len(movers) >= parameters.max_targets > 1:
-        note(
-            estimates, f"{STOPPED} at {parameters.max_targets} movers. Raise 'max_targets' to look for more."
-        )
+    note(estimates, *stopped_by_count(len(movers), parameters.max_targets, "movers"))
     if any(stopped):
         one_channel = profiles.sizes.get("channel", 1) == 1
         note(estimates, stopped_by_clutter(profiles, "max_clutter_points") if one_channel else _ROUGH_GROUND)

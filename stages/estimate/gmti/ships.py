@@ -16,7 +16,7 @@ from sarflow.stages.estimate.gmti.bodies import Fleet
 from sarflow.stages.estimate.gmti.calibration import calibrated, drift_note
 from sarflow.stages.estimate.gmti.finder import BodyFinder, BodyLimits, describe_bodies, strip_model
 from sarflow.stages.estimate.gmti.target import Target, doubted_in_clutter
-from sarflow.stages.estimate.rows import STEADY_VARIABLES, scatterer_variables
+from sarflow.stages.estimate.rows import STEADY_VARIABLES, scatterer_variables, stopped_by_count
 from sarflow.stages.estimates import estimates_dataset
 from sarflow.stages.labels import note
 from sarflow.stages.model.clutter_spectrum import MOST_ON_GROUND, ClutterSpectrum, clutter_note
@@ -55,6 +55,7 @@ def fit_ships(profiles: xr.Dataset, parameters: ShipParameters, tasks: Tasks = I
     counts, drifts, ratios = zip(*summaries, strict=True)
     rows = [each.detail for each in found[: parameters.max_targets]]
     estimates = estimates_dataset(profiles, rows, STEADY_VARIABLES, scatterer_variables(profiles, rows))
+    note(estimates, *stopped_by_count(len(rows), parameters.max_targets, "bodies"))
     if max(counts) >= parameters.max_scatterers > 1:
         note(estimates, f"The fit stopped at {max(counts)} points. Raise 'max_scatterers' to go on.")
     return note(estimates, *clutter_note(profiles, max(ratios)), *drift_note(drifts), *dominant_causes(rows))

@@ -72,7 +72,7 @@ def test_channels_are_never_balanced_on_a_mover(snr_db):
     profiles = gmti({"scene.cnr_db": -100, "scene.snr_db": snr_db}, "compress")["compress"]
     mismatch = channel_mismatch(profiles)
     assert mismatch.attrs["notes"] == [NO_CLUTTER]
-    xr.testing.assert_identical(balance(profiles, mismatch), profiles)
+    xr.testing.assert_identical(balance(profiles, mismatch), profiles.assign_attrs(left_unbalanced=1))
 
 
 def test_a_bright_mover_is_left_out_of_the_training():

@@ -91,3 +91,10 @@ def test_a_ship_so_dense_that_its_points_look_like_clutter_around_each_other():
         *ship_profiles(15, 0.2, radar, points=(points - points.mean(0)).tolist(), snr_db=42), 18
     )
     assert (np.abs(errors) < 4 * standard).all()
+
+
+def test_a_full_list_says_that_there_may_be_more():
+    others = [dict(zip(NAMES, velocity, strict=True)) for velocity in [(15, 3), (-10, -2)]]
+    profiles, _ = ship_profiles(7, 0, other_ships=others, snr_db=40)
+    notes = fit_ships(profiles, ShipParameters(max_targets=2)).attrs["notes"]
+    assert any("Raise 'max_targets'" in each for each in notes)
