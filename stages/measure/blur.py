@@ -20,7 +20,7 @@ _MIDDLE_PULSES = 16
 
 @stage(lazy=True)
 def spotlight_blur(image: xr.Dataset, profiles: xr.Dataset) -> xr.Dataset:
-    """Returns `blur_loss` (dB): the least that the bright points lose to blur across the line of sight.
+    """Measure the least that the bright points lose to blur across the line of sight, as `blur_loss` (dB).
 
     A blurred image gets a note. So does a grid so wide that the scene comes back in it as a ghost.
     `profiles` are those that were imaged; only their track is read. The loss is NaN unless the image is on (y, x).
@@ -36,7 +36,7 @@ def spotlight_blur(image: xr.Dataset, profiles: xr.Dataset) -> xr.Dataset:
 
 @stage(lazy=True)
 def squint_blur(image: xr.Dataset, errors: xr.Dataset) -> xr.Dataset:
-    """Returns `blur_loss` (dB): the least that the bright points lose to blur in cross-range.
+    """Measure the least that the bright points lose to blur in cross-range, as `blur_loss` (dB).
 
     A blurred image gets a note. `errors` are what autofocus found.
     """
@@ -48,7 +48,7 @@ def squint_blur(image: xr.Dataset, errors: xr.Dataset) -> xr.Dataset:
 
 @stage(lazy=True)
 def measure_stripmap(image: xr.Dataset, doppler: xr.Dataset | None = None) -> xr.Dataset:
-    """`measure`, and `blur_loss` (dB): the least that the bright points lose to blur along track.
+    """Measure an image, and the least that its bright points lose to blur along track, as `blur_loss` (dB).
 
     A blurred image gets a note. `doppler` is the pass for which it was focused.
     """

@@ -85,7 +85,7 @@ def _column(estimates: xr.Dataset, name: str, rows: int) -> NDArray:
 
 @stage(reads_truth=True)
 def score_movers(estimates: xr.Dataset, scene: xr.Dataset) -> xr.Dataset:
-    """As `score`, for movers alone: rows marked `still` do not count, and a row far in range from all is false.
+    """Score the movers alone: rows marked `still` do not count, and a row far in range from all is false.
 
     Returns what `score` does, and `detection_rate`, the share of the true movers that were found.
     """

@@ -26,10 +26,10 @@ _MOST_LOST = 0.15  # of the aperture: a peak is then 1.4 dB down
 
 @stage(lazy=True)
 def checked_flight(echo: xr.Dataset) -> xr.Dataset:
-    """`flight_model`, with a note if the PRF cannot hold the scene's Doppler band. It reads at most 128 pulses.
+    """Fit smooth tracks, as `flight_model` does, and note if the PRF cannot hold the scene's Doppler band.
 
     The chain leaves every point a chirp, whose sweep the track foretells. That adds to the width of the scene,
-    and what then lies beyond half the PRF is lost to its point and becomes a ghost.
+    and what then lies beyond half the PRF is lost to its point and becomes a ghost. It reads at most 128 pulses.
     """
     dataset = flight_model(echo)
     flight = Flight.of(dataset)
@@ -93,5 +93,5 @@ def beam_band(echo: xr.Dataset) -> xr.Dataset:
 
 @stage(lazy=True)
 def strip_band(echo: xr.Dataset) -> xr.Dataset:
-    """`beam_band` of the first channel, which alone is imaged in a strip."""
+    """The beam's Doppler band over the PRF, for the first channel, which alone is imaged in a strip."""
     return beam_band(echo.isel(channel=slice(1), missing_dims="ignore"))

@@ -169,7 +169,10 @@ class GmtiScene(ManyMovers, Mover):
 
 
 def gmti_scene(radar: xr.Dataset, parameters: GmtiScene) -> xr.Dataset:
-    """As `movers_scene`, with one more mover at the top level, and the SNR stated for one channel."""
+    """Movers on the ground, with their SNR stated for one channel.
+
+    It is `movers_scene`, with one more mover whose keys stand at the top level.
+    """
     snr_db = parameters.snr_db
     if parameters.scr_db is not None:
         if parameters.cnr_db is None:
