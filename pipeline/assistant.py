@@ -20,6 +20,7 @@ from sarflow.pipeline.progress import Progress
 from sarflow.pipeline.run import Run
 
 _BACKPROJECTION = "sarflow.stages.kernels.backprojection"
+_POINT_RESPONSE = "sarflow.stages.kernels.point_response"
 _IMAGING = "sarflow.stages.image."
 
 
@@ -60,7 +61,7 @@ def _can_fork(run: Run) -> bool:
 
 
 class Assistant(Watcher):
-    """With `compiles`, it first compiles the backprojector, which nearly every recipe needs late."""
+    """With `compiles`, it first compiles kernels that a run needs late: the backprojector, then a fit's last."""
 
     def __init__(self, run: Run, *, compiles: bool) -> None:
         context = multiprocessing.get_context("fork")
@@ -98,6 +99,8 @@ class Assistant(Watcher):
             with compiled, importing():
                 if self._compiles:
                     sys.modules[_BACKPROJECTION].compile_kernels()
+            if self._compiles and _POINT_RESPONSE in sys.modules:
+                sys.modules[_POINT_RESPONSE].compile_kernels()
             _draw(run, news)
         os._exit(0)
 

@@ -166,6 +166,13 @@ def read_points(
                     slopes[point, row] += weights[source, row] * slope
 
 
+def compile_kernels() -> None:
+    """Add and read no points, which compiles what a fit needs last."""
+    tracks, values = np.empty((0, 0)), np.empty((0, 0), np.complex128)
+    add_points(np.empty((0, 0), np.complex64), tracks, values, 0.0, np.empty((0, 0), np.complex64))
+    read_points(values, values, tracks, tracks, values, 0.0, np.empty((0, 0, 0), np.complex128))
+
+
 def overlaps(
     tracks: NDArray, gains: NDArray, jacobian: NDArray, wavenumber: float, table: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:

@@ -47,7 +47,7 @@ def against_fastsar(method, scenes):
         assert "AssertionError" not in done.stderr, done.stderr
         if done.returncode:
             print(
-                f"Backprojection needs SARFLOW_DATA and the extra `benchmark`: {done.stderr.splitlines()[-1]}",
+                f"Backprojection needs SARFLOW_DATA and the extra `benchmark`: {done.stderr[-200:]}",
                 file=sys.stderr,
             )
             return

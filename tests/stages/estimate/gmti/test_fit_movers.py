@@ -4,6 +4,7 @@ from scenes import X_BAND_RADAR, in_memory, mover_echo, mover_profiles, referenc
 
 from sarflow.stages.estimate import rows
 from sarflow.stages.estimate.gmti.movers import MoverParameters, fit_movers
+from sarflow.stages.kernels import point_response
 from sarflow.stages.kernels.constants import SPEED_OF_LIGHT
 from sarflow.stages.measure.bound import MoverBound, mover_bound
 from sarflow.stages.measure.score import score
@@ -184,3 +185,11 @@ def test_a_search_that_starts_two_doppler_ambiguities_off():
     scene = {"movers": [], "random_movers": 3, "random_spread_db": 10, "snr_db": "inf", "seed": 33}
     scored = in_memory("multi-mover", settings | {"scene": scene}, "score")["score"]
     assert scored["false_targets"] == 0 and (np.abs(scored["radial_velocity_error"]) < 0.001).all()
+
+
+def test_the_kernels_that_are_compiled_ahead_are_those_of_a_fit():
+    kernels = point_response.add_points, point_response.read_points
+    fit_movers(mover_profiles()[0], MoverParameters())
+    used = [set(kernel.signatures) for kernel in kernels]
+    point_response.compile_kernels()
+    assert [set(kernel.signatures) for kernel in kernels] == used
