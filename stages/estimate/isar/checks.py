@@ -124,7 +124,7 @@ def check_focus(echo: Turning, peak: Sharpness, covariance: NDArray) -> Check:
 
 
 def _band_test(peak: Sharpness, points: Points, places: NDArray, width: float) -> tuple[NDArray, float]:
-    """How far the focus is off if the target is not as wide in both half bands, and that in standard deviations.
+    """The error of the focus that unequal widths in the half bands imply, and their gap in standard deviations.
 
     Doppler rises in proportion to frequency. If the stated bandwidth over the carrier is off by some share, it seems
     to rise that much faster or slower, and the squared angle is off by the same share.

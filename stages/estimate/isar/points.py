@@ -38,9 +38,7 @@ class Points:
     unsteady: NDArray  # (point,): and that which the point's own amplitude and higher orders suggest
     heights: NDArray  # (2, point): the peak's power as it is, and with its own quadratic and cubic taken out
     scale: NDArray  # (2,): the quadratic in t^2 and the cubic in t^3, for t from -1/2 to 1/2
-    band_drift: (
-        NDArray  # (point,): the cells by which its cross-range rises from the lower half band to the upper
-    )
+    band_drift: NDArray  # (point,): its cross-range in the upper half band less the lower, in cells
     band_variance: NDArray  # (point,): of that
 
     @classmethod
